@@ -1,0 +1,1 @@
+//! Runnable programs that show Synclane at work.

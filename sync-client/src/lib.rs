@@ -1,0 +1,1 @@
+//! The device side of Synclane: a SQLite replica, its outbox and the sync engine.
