@@ -1,1 +1,67 @@
-//! The contract of Synclane: the provider trait, the data model and the merge rule.
+//! The contract of Synclane.
+//!
+//! A device sends [`Operation`]s; a [`SyncProvider`] judges them by the
+//! [`merge`] rule and logs what applies as [`Change`]s; every device follows
+//! that log, a [`Page`] at a time. This crate defines those things and touches
+//! neither a database nor the network.
+//!
+//! To write a provider, start at [`SyncProvider`] for the guarantees and at
+//! [`storage`] for the parts that keep them. [`MemoryProvider`] is a complete
+//! example.
+//!
+//! ```
+//! use synclane_core::*;
+//!
+//! # tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+//! let provider = MemoryProvider::new();
+//! let scope = Scope::new("acme");
+//!
+//! let stamp = Stamp::new("laptop", OpId::random(), "0mjb3k2qo:000:laptop", 1);
+//! let put = Operation::put("notes", "n1", r#"{"title":"Hi"}"#.parse()?, stamp);
+//! provider.push(PushRequest::new(scope.clone(), vec![put])).await?;
+//!
+//! let page = provider.pull(PullRequest::new(scope, Version::ZERO)).await?;
+//! assert_eq!(page.changes[0].key, "n1");
+//! # Ok::<_, Error>(()) }).unwrap();
+//! ```
+
+mod call;
+mod clock;
+mod error;
+mod limits;
+mod membership;
+mod memory;
+pub mod merge;
+mod model;
+mod provider;
+mod retention;
+mod schema;
+pub mod storage;
+mod token;
+
+/// The attribute that an implementation of this crate's traits needs.
+pub use async_trait::async_trait;
+
+pub use call::{CallRequest, CallResponse, CallSender};
+pub use clock::{HlcClock, SystemClock, Timestamp, WallClock};
+pub use error::{Error, ErrorCode, ErrorKind, Result};
+pub use limits::Limits;
+pub use membership::{Member, Membership, Role};
+pub use memory::{MemoryBackup, MemoryProvider};
+pub use model::change::{Change, ChangeKind};
+pub use model::fields::{Fields, Patch};
+pub use model::ids::{
+    Checkpoint, DeviceId, GroupId, Hlc, OpId, ProjectId, RecordKey, Scope, UserId, Version,
+    WorkspaceId,
+};
+pub use model::operation::{ConflictPolicy, Operation, OperationKind};
+pub use model::payload::Payload;
+pub use model::pull::{CursorReport, Page, PullRequest};
+pub use model::push::{OpResult, OpStatus, PushRequest, PushResponse};
+pub use model::stamp::Stamp;
+pub use provider::{
+    Capabilities, Capability, Gauge, Health, Mode, PageStream, ProviderInfo, SyncProvider,
+};
+pub use retention::{Compacted, Compaction, RetentionPolicy};
+pub use schema::{PostgresTable, Schema, Table};
+pub use token::{Token, TokenCache, TokenRequest, TokenSource};

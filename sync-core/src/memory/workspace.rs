@@ -1,0 +1,165 @@
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use crate::merge::Record;
+use crate::storage::{Commit, PageBuilder, Planner, Receipt};
+use crate::{
+    Change, Compacted, CursorReport, DeviceId, Limits, OpId, Page, PullRequest, PushResponse,
+    RecordKey, Result, RetentionPolicy, Role, Timestamp, UserId, Version,
+};
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Workspace {
+    pub(super) head: Version,
+    pub(super) members: BTreeMap<UserId, Role>,
+    horizon: Version,
+    log: BTreeMap<Version, Change>,
+    records: HashMap<RecordKey, Record>,
+    children: HashMap<RecordKey, BTreeSet<RecordKey>>,
+    receipts: HashMap<OpId, Receipt>,
+    /// By last version.
+    commits: BTreeMap<Version, Commit>,
+    devices: HashMap<DeviceId, Device>,
+}
+
+#[derive(Clone, Debug)]
+struct Device {
+    cursor: Version,
+    seen: Timestamp,
+    owner: Option<UserId>,
+}
+
+impl Workspace {
+    pub(super) fn push(&mut self, mut planner: Planner<'_>, now: Timestamp) -> PushResponse {
+        while let Some(wanted) = planner.wanted() {
+            let children = wanted
+                .children_of
+                .iter()
+                .filter_map(|key| self.children.get(key));
+            for key in wanted.records.iter().chain(children.flatten()) {
+                if let Some(record) = self.records.get(key) {
+                    planner.add_record(key.clone(), record.clone());
+                }
+            }
+            for receipt in wanted
+                .receipts
+                .iter()
+                .filter_map(|id| self.receipts.get(id))
+            {
+                planner.add_receipt(receipt.clone());
+            }
+        }
+
+        let plan = planner.plan(self.head, now);
+        for write in plan.records {
+            for parent in write.parents_removed {
+                self.children.entry(parent).or_default().remove(&write.key);
+            }
+            for parent in write.parents_added {
+                self.children
+                    .entry(parent)
+                    .or_default()
+                    .insert(write.key.clone());
+            }
+            self.records.insert(write.key, write.record);
+        }
+        self.log.extend(
+            plan.changes
+                .into_iter()
+                .map(|change| (change.version, change)),
+        );
+        self.receipts
+            .extend(plan.receipts.into_iter().map(|r| (r.op_id.clone(), r)));
+        self.commits
+            .extend(plan.commit.map(|commit| (commit.last, commit)));
+        self.head = plan.response.head;
+        plan.response
+    }
+
+    pub(super) fn pull(&self, request: &PullRequest, limits: &Limits) -> Result<Page> {
+        let mut builder = PageBuilder::new(request, limits, self.head, self.horizon)?;
+        Commit::verify(
+            request,
+            Commit::to_verify(request)?.and_then(|v| self.commit_at(v)),
+        )?;
+        for (_, change) in self.log.range(request.cursor.next()..) {
+            let skip = request.latest_only && !is_latest(&self.records, change);
+            if !skip && !builder.offer(change.clone()) {
+                break;
+            }
+        }
+        let mut page = builder.finish();
+        let commit = self.commit_at(page.next_cursor);
+        page.checkpoint = commit.and_then(|commit| commit.checkpoint(page.next_cursor));
+        Ok(page)
+    }
+
+    pub(super) fn report(&mut self, report: &CursorReport, now: Timestamp) -> Result<()> {
+        let owner = self
+            .devices
+            .get(&report.device)
+            .and_then(|device| device.owner.clone());
+        report.check_owner(owner.as_ref())?;
+        let device = Device {
+            cursor: report.version,
+            seen: now,
+            owner: owner.or_else(|| report.user.clone()),
+        };
+        self.devices.insert(report.device.clone(), device);
+        Ok(())
+    }
+
+    pub(super) fn compact(&mut self, policy: &RetentionPolicy, now: Timestamp) -> Compacted {
+        let aged = self.last_version_by(policy.change_cutoff(now));
+        let cursors = self
+            .devices
+            .values()
+            .map(|device| (device.cursor, device.seen));
+        self.horizon = self.horizon.max(policy.horizon(now, aged, cursors));
+
+        let mut done = Compacted {
+            horizon: self.horizon,
+            ..Compacted::default()
+        };
+        self.log.retain(|version, change| {
+            if *version > done.horizon {
+                true
+            } else if !is_latest(&self.records, change) {
+                done.removed_changes += 1;
+                false
+            } else if change.payload.is_none() {
+                self.records.remove(&change.record_key());
+                done.removed_tombstones += 1;
+                false
+            } else {
+                true
+            }
+        });
+
+        // The commit at the horizon stays, to vouch for the cursors below it.
+        let expired = self
+            .last_version_by(policy.receipt_cutoff(now))
+            .min(self.horizon);
+        self.commits.retain(|last, _| *last >= expired);
+        self.receipts
+            .retain(|_, receipt| receipt.version >= expired);
+        done
+    }
+
+    fn commit_at(&self, version: Version) -> Option<Commit> {
+        self.commits
+            .range(version..)
+            .next()
+            .map(|(_, commit)| *commit)
+    }
+
+    /// The last version up to which every commit was made by `time`.
+    fn last_version_by(&self, time: Timestamp) -> Version {
+        let made = self.commits.values().take_while(|commit| commit.at <= time);
+        made.last().map_or(Version::ZERO, |commit| commit.last)
+    }
+}
+
+fn is_latest(records: &HashMap<RecordKey, Record>, change: &Change) -> bool {
+    let record = records.get(&change.record_key());
+    record.is_some_and(|record| record.version == change.version)
+}

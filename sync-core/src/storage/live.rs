@@ -1,0 +1,116 @@
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::{Error, ErrorKind, PageStream, PullRequest, SyncProvider, WorkspaceId};
+
+/// Wakes subscriptions when a workspace's head may have moved (P8).
+///
+/// A wake-up is only a hint. Subscriptions always read through `pull`, at their
+/// own pace, so a slow one holds no backlog and a lost hint costs only a delay.
+#[derive(Debug, Default)]
+pub struct Heads {
+    watched: Mutex<HashMap<WorkspaceId, watch::Sender<()>>>,
+}
+
+impl Heads {
+    /// Wakes the subscriptions of `workspace`. Call it after the commit.
+    pub fn moved(&self, workspace: &WorkspaceId) {
+        if let Some(hint) = self.watched.lock().get(workspace) {
+            hint.send_replace(());
+        }
+    }
+
+    /// Wakes every subscription, for when hints may have been lost.
+    pub fn all_moved(&self) {
+        for hint in self.watched.lock().values() {
+            hint.send_replace(());
+        }
+    }
+
+    /// The workspaces that have a subscription now.
+    pub fn watched(&self) -> Vec<WorkspaceId> {
+        self.watched.lock().keys().cloned().collect()
+    }
+
+    /// A subscription that pulls when it is woken, and after `patience` without that.
+    pub fn follow<'a, P: SyncProvider + ?Sized>(
+        &'a self,
+        provider: &'a P,
+        request: PullRequest,
+        patience: Duration,
+    ) -> PageStream<'a> {
+        // Listening starts before the first pull, so no commit falls between them.
+        let mut watched = self.watched.lock();
+        let workspace = request.scope.workspace.clone();
+        let hints = watched.entry(workspace.clone()).or_default().subscribe();
+        let listener = Listener {
+            heads: self,
+            workspace,
+            hints,
+        };
+        pages(provider, request, patience, Some(listener))
+    }
+}
+
+struct Listener<'a> {
+    heads: &'a Heads,
+    workspace: WorkspaceId,
+    hints: watch::Receiver<()>,
+}
+
+impl Drop for Listener<'_> {
+    fn drop(&mut self) {
+        let mut watched = self.heads.watched.lock();
+        // The receiver goes under the lock, so that the last of two sees itself as last.
+        self.hints = watch::channel(()).1;
+        if watched
+            .get(&self.workspace)
+            .is_some_and(watch::Sender::is_closed)
+        {
+            watched.remove(&self.workspace);
+        }
+    }
+}
+
+/// A subscription that pulls every `interval`.
+pub fn poll<P: SyncProvider + ?Sized>(
+    provider: &P,
+    request: PullRequest,
+    interval: Duration,
+) -> PageStream<'_> {
+    pages(provider, request, interval, None)
+}
+
+fn pages<'a, P: SyncProvider + ?Sized>(
+    provider: &'a P,
+    mut request: PullRequest,
+    patience: Duration,
+    mut listener: Option<Listener<'a>>,
+) -> PageStream<'a> {
+    Box::pin(async_stream::try_stream! {
+        let mut first = true;
+        loop {
+            if let Some(listener) = &mut listener {
+                listener.hints.mark_unchanged();
+            }
+            let page = provider.pull(request.clone()).await?;
+            let (moved, has_more) = (page.next_cursor > request.cursor, page.has_more);
+            if has_more && !moved {
+                Err(Error::new(ErrorKind::Protocol, "a page has more but its cursor did not move"))?;
+            }
+            if moved || first {
+                first = false;
+                request.advance(&page);
+                yield page;
+            }
+            match &mut listener {
+                _ if has_more => {}
+                Some(listener) => drop(tokio::time::timeout(patience, listener.hints.changed()).await),
+                None => tokio::time::sleep(patience).await,
+            }
+        }
+    })
+}
