@@ -1,0 +1,205 @@
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use synclane_core::{Schema, SyncProvider};
+
+use crate::backend::Bare;
+use crate::cases::{self, Case};
+use crate::session::{Bench, Session};
+use crate::verdict::{Stop, Verdict, failed, panicked};
+use crate::{Backend, CaseReport, HarnessResult, Outcome, Report};
+
+type Start = dyn Fn(Schema) -> BoxFuture<'static, HarnessResult<Box<dyn Backend>>> + Send + Sync;
+
+/// How the suite gets a provider, and how hard it works it.
+#[derive(Clone)]
+pub struct Harness {
+    start: Arc<Start>,
+    settings: Settings,
+    filter: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Settings {
+    pub(crate) small: bool,
+    pub(crate) timeout: Duration,
+    pub(crate) seed: Option<u64>,
+    pub(crate) keeps_own_retention: bool,
+    /// The provider was not made for this case: it outlives it, and may have any schema.
+    pub(crate) was_running: bool,
+}
+
+impl Harness {
+    /// Makes a provider for each case, which must enforce the schema that it is handed.
+    pub fn new<F, P>(open: impl Fn(Schema) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = HarnessResult<P>> + Send + 'static,
+        P: SyncProvider + 'static,
+    {
+        Self::from_backend(move |schema| open(schema).map(|provider| Ok(Bare(Arc::new(provider?)))))
+    }
+
+    /// Makes a [`Backend`] for each case, which must enforce the schema that it is handed.
+    pub fn from_backend<F, B>(start: impl Fn(Schema) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = HarnessResult<B>> + Send + 'static,
+        B: Backend + 'static,
+    {
+        let boxed = |backend: B| Box::new(backend) as Box<dyn Backend>;
+        Self {
+            start: Arc::new(move |schema| start(schema).map(move |made| made.map(boxed)).boxed()),
+            settings: Settings {
+                small: false,
+                timeout: Duration::from_secs(180),
+                seed: None,
+                keeps_own_retention: false,
+                was_running: false,
+            },
+            filter: String::new(),
+        }
+    }
+
+    /// Runs all cases on one provider that someone else set up, such as a client
+    /// of a remote server. It is not disposed of, and the suite's workspaces, whose
+    /// names start with `conformance-`, stay behind.
+    ///
+    /// The server must have no schema or the suite's. Cases that need the schema
+    /// are skipped if it has none, and [its own retention](Self::with_own_retention)
+    /// is respected.
+    pub fn from_running(provider: impl SyncProvider + 'static) -> Self {
+        let provider = Arc::new(provider);
+        let mut harness = Self::new(move |_| std::future::ready(Ok(provider.clone())));
+        harness.settings.was_running = true;
+        harness.with_own_retention()
+    }
+
+    /// Keeps each case to about a hundred operations and a few megabytes. Cases
+    /// that cannot do with that are skipped.
+    #[must_use]
+    pub fn with_small_workloads(mut self) -> Self {
+        self.settings.small = true;
+        self
+    }
+
+    /// Sets how long a case may take, and how long its backend may take to start
+    /// and to stop. Three minutes by default.
+    #[must_use]
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        // A deadline must stay within what an instant can hold.
+        self.settings.timeout = timeout.min(Duration::from_secs(u32::MAX.into()));
+        self
+    }
+
+    /// Says that the backend may refuse to compact young changes. Cases that need
+    /// that are then skipped, and otherwise fail.
+    #[must_use]
+    pub fn with_own_retention(mut self) -> Self {
+        self.settings.keeps_own_retention = true;
+        self
+    }
+
+    /// Fixes the seed of the random cases. By default it is that of the environment
+    /// variable `SYNCLANE_SEED`, or else random.
+    #[must_use]
+    pub fn with_seed(mut self, seed: u64) -> Self {
+        self.settings.seed = Some(seed);
+        self
+    }
+
+    /// Leaves out the cases whose name does not contain `filter`.
+    #[must_use]
+    pub fn with_filter(mut self, filter: impl Into<String>) -> Self {
+        self.filter = filter.into();
+        self
+    }
+
+    /// Runs the cases, one after the other.
+    pub async fn run(&self) -> Report {
+        self.run_with_progress(|_| {}).await
+    }
+
+    /// Like [`run`](Self::run), and tells `progress` of each case as it ends.
+    pub async fn run_with_progress(&self, mut progress: impl FnMut(&CaseReport)) -> Report {
+        let mut cases = Vec::new();
+        for case in self.cases() {
+            let report = self.run_case(&case).await;
+            progress(&report);
+            cases.push(report);
+        }
+        Report { cases }
+    }
+
+    /// Runs the cases as `cargo test` expects of a test binary, by the process's
+    /// arguments. [`suite!`](crate::suite) calls this; call it from a `main` of
+    /// your own, outside any runtime, to set something up around all cases.
+    pub fn run_as_tests(self) -> ExitCode {
+        crate::trials::run(&self)
+    }
+
+    pub(crate) fn cases(&self) -> Vec<Case> {
+        cases::all()
+            .filter(|case| case.name.contains(&self.filter))
+            .collect()
+    }
+
+    pub(crate) async fn run_case(&self, case: &Case) -> CaseReport {
+        let outcome = match self.attempt(case).await {
+            Ok(()) => Outcome::Passed,
+            Err(Stop::Skipped(reason)) => Outcome::Skipped { reason },
+            Err(Stop::Failed(failure)) => Outcome::Failed(*failure),
+        };
+        CaseReport {
+            name: case.name.clone(),
+            guarantee: case.guarantee,
+            outcome,
+        }
+    }
+
+    async fn attempt(&self, case: &Case) -> Verdict {
+        let start = async { Ok((self.start)(crate::schema()).await?) };
+        let backend = self.guarded("the backend starts", start).await?;
+        let bench = Arc::new(Bench::new(backend, self.settings));
+        let run = async {
+            let session = Session::open(bench.clone()).await?;
+            if let Some(capability) = case.guarantee.capability {
+                session.require(capability)?;
+            }
+            (case.run)(session).await
+        };
+        let verdict = self.guarded("the case ends", run).await;
+        let verdict = verdict.map_err(|stop| bench.transcript.explain(stop));
+        let stopped = self.guarded("the backend stops", bench.close()).await;
+        match verdict {
+            Err(Stop::Failed(_)) => verdict,
+            _ => stopped.and(verdict),
+        }
+    }
+
+    /// Turns a hang or a panic into a failure, so that the other cases still run.
+    async fn guarded<T>(&self, check: &str, work: impl Future<Output = Verdict<T>>) -> Verdict<T> {
+        let limit = self.settings.timeout;
+        match tokio::time::timeout(limit, AssertUnwindSafe(work).catch_unwind()).await {
+            Ok(Ok(verdict)) => verdict,
+            Ok(Err(panic)) => Err(panicked(check, &*panic)),
+            Err(_) => Err(failed(
+                check,
+                format!("an end within {limit:?}"),
+                "a time-out",
+            )),
+        }
+    }
+}
+
+impl fmt::Debug for Harness {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Harness")
+            .field("settings", &self.settings)
+            .field("filter", &self.filter)
+            .finish_non_exhaustive()
+    }
+}
