@@ -1,0 +1,89 @@
+//! The provider's side of compaction and membership.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use synclane_core::{
+    Compacted, Compaction, Limits, Member, Membership, Result, RetentionPolicy, Role, UserId,
+    WorkspaceId,
+};
+
+use crate::SqliteProvider;
+use crate::store::compaction::{STEP_ROWS, Sweep};
+use crate::store::{Store, Workspace, members};
+
+/// The gap between two steps, in which other processes get the write lock.
+const PAUSE: Duration = Duration::from_millis(3);
+
+#[async_trait]
+impl Compaction for SqliteProvider {
+    async fn workspaces(&self) -> Result<Vec<WorkspaceId>> {
+        self.threads.read(Workspace::names).await
+    }
+
+    #[tracing::instrument(level = "debug", skip(self, policy))]
+    async fn compact(
+        &self,
+        workspace: &WorkspaceId,
+        policy: &RetentionPolicy,
+    ) -> Result<Compacted> {
+        let (name, policy, now) = (workspace.clone(), *policy, self.options.clock.now());
+        let plan = move |db: &_| Sweep::plan(db, &name, policy, now);
+        let sweep = self.threads.read(plan).await?;
+
+        // Searching is the long part, so readers do it and the writer only removes.
+        let mut done = Compacted::default();
+        let mut after = Some(Default::default());
+        while let Some(from) = after {
+            let search = sweep.clone();
+            let step = self.threads.read(move |db| search.step(db, from)).await?;
+            after = step.resume_after();
+            let sweep = sweep.clone();
+            let remove = move |store: &mut Store| sweep.remove(&store.db, &step);
+            let removed = self.threads.write(STEP_ROWS, remove).await?;
+            done.horizon = removed.horizon;
+            done.removed_changes += removed.removed_changes;
+            done.removed_tombstones += removed.removed_tombstones;
+            if after.is_some() {
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+        loop {
+            let sweep = sweep.clone();
+            let expire = move |store: &mut Store| sweep.expire(&store.db);
+            if self.threads.write(STEP_ROWS, expire).await? {
+                return Ok(done);
+            }
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+}
+
+#[async_trait]
+impl Membership for SqliteProvider {
+    async fn role(&self, workspace: &WorkspaceId, user: &UserId) -> Result<Option<Role>> {
+        let (workspace, user) = (workspace.clone(), user.clone());
+        let role = move |db: &_| members::role(db, &workspace, &user);
+        self.threads.read(role).await
+    }
+
+    async fn set_member(&self, workspace: &WorkspaceId, user: &UserId, role: Role) -> Result<()> {
+        Limits::check_id("workspaceId", workspace.as_str())?;
+        Limits::check_id("userId", user.as_str())?;
+        let (workspace, user) = (workspace.clone(), user.clone());
+        let set = move |store: &mut Store| members::set(&store.db, &workspace, &user, role);
+        self.threads.write(1, set).await
+    }
+
+    async fn remove_member(&self, workspace: &WorkspaceId, user: &UserId) -> Result<bool> {
+        let (workspace, user) = (workspace.clone(), user.clone());
+        let remove = move |store: &mut Store| members::remove(&store.db, &workspace, &user);
+        self.threads.write(1, remove).await
+    }
+
+    async fn members(&self, workspace: &WorkspaceId) -> Result<Vec<Member>> {
+        let workspace = workspace.clone();
+        let list = move |db: &_| members::list(db, &workspace);
+        self.threads.read(list).await
+    }
+}

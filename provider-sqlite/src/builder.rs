@@ -1,0 +1,128 @@
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use synclane_core::storage::Rules;
+use synclane_core::{Error, ErrorKind, Limits, Result, Schema, SystemClock, WallClock};
+
+use crate::SqliteProvider;
+use crate::threads::blocking;
+
+/// The options of a [`SqliteProvider`].
+///
+/// ```
+/// use synclane_core::{Schema, Table};
+/// use synclane_sqlite::SqliteProvider;
+///
+/// # #[tokio::main] async fn main() -> synclane_core::Result<()> {
+/// # let folder = tempfile::tempdir().unwrap();
+/// # let path = folder.path().join("server.db");
+/// let provider = SqliteProvider::builder(path)
+///     .with_schema(Schema::new().with_table("notes", Table::new()))
+///     .with_max_bytes(10 << 30)
+///     .open()
+///     .await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct SqliteBuilder {
+    pub(crate) path: PathBuf,
+    pub(crate) rules: Rules,
+    pub(crate) clock: Arc<dyn WallClock>,
+    pub(crate) create: bool,
+    pub(crate) readers: usize,
+    pub(crate) cache_bytes: usize,
+    pub(crate) max_bytes: Option<u64>,
+    pub(crate) busy_timeout: Duration,
+}
+
+impl SqliteBuilder {
+    pub(crate) fn new(path: &Path) -> Self {
+        Self {
+            path: path.into(),
+            rules: Rules::default(),
+            clock: Arc::new(SystemClock),
+            create: true,
+            readers: 4,
+            cache_bytes: 64 << 20,
+            max_bytes: None,
+            busy_timeout: Duration::from_secs(30),
+        }
+    }
+
+    /// Holds operations to `schema`. By default any table goes and no delete cascades.
+    ///
+    /// If its references differ from those that the file was last opened with,
+    /// opening indexes the records anew.
+    pub fn with_schema(mut self, schema: Schema) -> Self {
+        self.rules.schema = schema;
+        self
+    }
+
+    /// Sets other limits than the default ones.
+    pub fn with_limits(mut self, limits: Limits) -> Self {
+        self.rules.limits = limits;
+        self
+    }
+
+    /// Tells the time by `clock`.
+    pub fn with_clock(mut self, clock: Arc<dyn WallClock>) -> Self {
+        self.clock = clock;
+        self
+    }
+
+    /// Says whether a missing file is created, as by default, or is
+    /// [`NotFound`](ErrorKind::NotFound).
+    pub fn with_create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// Sets how many reads run at once, each on a thread and a connection of its
+    /// own. Four by default, and at least one.
+    pub fn with_readers(mut self, readers: usize) -> Self {
+        self.readers = readers.max(1);
+        self
+    }
+
+    /// Sets how large the writer's page cache may grow. 64 MiB by default.
+    pub fn with_cache_bytes(mut self, bytes: usize) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    /// Keeps the file from growing past `bytes`: a write that would take it
+    /// further fails as on a full disk. The write-ahead log is not counted.
+    pub fn with_max_bytes(mut self, bytes: u64) -> Self {
+        self.max_bytes = Some(bytes);
+        self
+    }
+
+    /// Sets how long a write waits for another process's. 30 seconds by default.
+    pub fn with_busy_timeout(mut self, timeout: Duration) -> Self {
+        self.busy_timeout = timeout;
+        self
+    }
+
+    /// Opens the file, creating it or upgrading its format as needed.
+    ///
+    /// A file that is no Synclane backend is refused as [`Invalid`](ErrorKind::Invalid),
+    /// and one of a newer format as [`Unsupported`](ErrorKind::Unsupported).
+    /// Neither is changed.
+    pub async fn open(mut self) -> Result<SqliteProvider> {
+        self.rules.schema.check()?;
+        if self.path == Path::new(":memory:") {
+            let message = "the SQLite provider needs a file; `MemoryProvider` keeps data in memory";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        // An absolute path is never taken for a URI, and outlasts a change of directory.
+        self.path = std::path::absolute(&self.path).map_err(|cause| {
+            Error::new(ErrorKind::Invalid, "the path of the database is not valid")
+                .with_source(cause)
+        })?;
+        let context = format!("cannot open {}", self.path.display());
+        let opened = blocking(move || SqliteProvider::start(self)).await;
+        opened.map_err(|error| error.context(context))
+    }
+}

@@ -1,0 +1,193 @@
+//! The threads that own the connections: one that writes, and some that read.
+
+mod queue;
+mod watch;
+mod writer;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use parking_lot::Mutex;
+use rusqlite::Connection;
+use synclane_core::storage::Heads;
+use synclane_core::{Error, ErrorKind, Result};
+use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::sync::oneshot;
+
+use self::queue::Queue;
+use self::writer::{Job, Write, Writer};
+use crate::fault::{Fallible, closed, system};
+use crate::file;
+use crate::store::Store;
+
+type Read = Box<dyn FnOnce(&Connection) + Send>;
+
+#[derive(Default)]
+struct Shared {
+    reads: Queue<Read>,
+    writes: Queue<Box<dyn Write>>,
+    /// Whether the last write failed for a reason that was not its own.
+    failing: AtomicBool,
+}
+
+/// Hands work to the threads. Dropping it ends them once they have done it all.
+pub(crate) struct Threads {
+    shared: Arc<Shared>,
+    writer: Arc<Mutex<Option<JoinHandle<()>>>>,
+}
+
+impl Threads {
+    pub(crate) fn start(store: Store, readers: Vec<Connection>, heads: Arc<Heads>) -> Result<Self> {
+        // Made first, so that a failure below ends the threads that did start.
+        let threads = Self {
+            shared: Arc::default(),
+            writer: Arc::default(),
+        };
+        let readers = readers.into_iter().map(|db| {
+            let shared = threads.shared.clone();
+            spawn("synclane-read", move || {
+                while let Some(read) = shared.reads.pop() {
+                    read(&db);
+                }
+            })
+        });
+        let readers = readers.collect::<Result<Vec<_>>>()?;
+        let mut writer = Writer::new(store, threads.shared.clone(), heads);
+        let handle = spawn("synclane-write", move || {
+            writer.serve();
+            // The last connection to close folds the write-ahead log into the file,
+            // and two that close at once may each leave that to the other.
+            readers.into_iter().for_each(|reader| drop(reader.join()));
+            drop(writer);
+        })?;
+        *threads.writer.lock() = Some(handle);
+        Ok(threads)
+    }
+
+    /// Runs `work` on one snapshot of the file.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Fallible<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.shared.reads.push(Box::new(move |db| {
+            if !reply.is_closed() {
+                drop(reply.send(in_snapshot(db, work)));
+            }
+        }));
+        receive(answer).await
+    }
+
+    /// Runs `work`, which writes about `rows` rows, and commits it or nothing of it.
+    ///
+    /// It runs again if a commit that it shared with others was rolled back.
+    pub(crate) async fn write<T: Send + 'static>(
+        &self,
+        rows: usize,
+        work: impl FnMut(&mut Store) -> Fallible<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        self.shared
+            .writes
+            .push(Box::new(Job::new(rows, work, reply)));
+        receive(answer).await
+    }
+
+    pub(crate) fn queued_writes(&self) -> usize {
+        self.shared.writes.len()
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.shared.failing.load(Ordering::Relaxed)
+    }
+
+    /// Ends the threads, and waits until the file is closed.
+    pub(crate) async fn stop(&self) {
+        self.close();
+        let writer = self.writer.clone();
+        let join = move || {
+            // The lock is held throughout, so that a second caller waits too.
+            let mut writer = writer.lock();
+            drop(writer.take().map(JoinHandle::join));
+        };
+        drop(tokio::task::spawn_blocking(join).await);
+    }
+
+    fn close(&self) {
+        self.shared.reads.close();
+        self.shared.writes.close();
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+/// Runs rare, long work that brings its own connection.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Fallible<T> + Send + 'static,
+) -> Result<T> {
+    let done = tokio::task::spawn_blocking(|| contain(work)).await;
+    done.unwrap_or_else(|_| Err(closed()))
+}
+
+async fn receive<T: Send + 'static>(answer: oneshot::Receiver<Result<T>>) -> Result<T> {
+    // A paused clock jumps ahead whenever its runtime is idle, unless a blocking
+    // task runs. Only a single-threaded runtime can be paused, so others are
+    // spared the detour.
+    let flavor = Handle::try_current().map(|runtime| runtime.runtime_flavor());
+    let received = match flavor {
+        Ok(RuntimeFlavor::CurrentThread) => {
+            let waited = tokio::task::spawn_blocking(|| answer.blocking_recv()).await;
+            waited.ok().and_then(Result::ok)
+        }
+        _ => answer.await.ok(),
+    };
+    received.unwrap_or_else(|| Err(closed()))
+}
+
+fn in_snapshot<T>(db: &Connection, work: impl FnOnce(&Connection) -> Fallible<T>) -> Result<T> {
+    let result = contain(|| {
+        run(db, "BEGIN")?;
+        file::check_format(db)?;
+        work(db)
+    });
+    roll_back(db);
+    result
+}
+
+/// Turns a panic, such as a validator's, into the error of the call that caused it.
+fn contain<T>(work: impl FnOnce() -> Fallible<T>) -> Result<T> {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(result) => Ok(result?),
+        Err(panic) => {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
+            let message = format!("the call panicked: {}", text.unwrap_or("no message"));
+            Err(Error::new(ErrorKind::Backend, message))
+        }
+    }
+}
+
+fn run(db: &Connection, statement: &str) -> Fallible<()> {
+    db.prepare_cached(statement)?.execute([])?;
+    Ok(())
+}
+
+/// Ends the transaction, unless an error has done so already.
+fn roll_back(db: &Connection) {
+    if !db.is_autocommit()
+        && let Err(fault) = run(db, "ROLLBACK")
+    {
+        tracing::error!(error = %format_args!("{:#}", fault.0), "cannot roll back");
+    }
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
+    let thread = std::thread::Builder::new().name(name.into()).spawn(work);
+    thread.map_err(|cause| system("cannot start a thread", cause))
+}
