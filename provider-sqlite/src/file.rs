@@ -18,12 +18,18 @@ const MIGRATIONS: &[&str] = &[include_str!("../migrations/0001_initial.sql")];
 
 const FORMAT: i64 = MIGRATIONS.len() as i64;
 
+const NO_DATABASE: &str = "it is no SQLite database, or is encrypted";
+
 const LOCK_POLL: Duration = Duration::from_millis(1);
 
 /// Opens the connection that writes, creating or upgrading the file.
 pub(crate) fn open_writer(options: &SqliteBuilder) -> Fallible<Connection> {
     if !options.create && !options.path.exists() {
         return Err(Error::new(ErrorKind::NotFound, "there is no such file").into());
+    }
+    // SQLite takes a file of one byte for an empty one, and would overwrite it.
+    if std::fs::metadata(&options.path).is_ok_and(|file| file.len() == 1) {
+        return Err(not_ours(NO_DATABASE));
     }
     // Closing folds a write-ahead log into its file, which a refused file must be spared.
     let has_log = wal_path(&options.path).exists();
@@ -107,19 +113,23 @@ fn identify(db: &Connection) -> Fallible<i64> {
         [],
         |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)),
     );
-    let refusal = |message| Err(Error::new(ErrorKind::Invalid, message).into());
     match header {
         Ok((0, 0, false)) => Ok(0),
         Ok((APPLICATION_ID, format @ 1..=FORMAT, _)) => Ok(format),
         Ok((APPLICATION_ID, format, _)) => Err(other_format(format)),
-        Ok(_) => refusal(
-            "the file is not a Synclane backend; it may be a replica or another application's database",
-        ),
+        Ok(_) => Err(not_ours(
+            "it may be a replica or another application's database",
+        )),
         Err(cause) if cause.sqlite_error_code() == Some(ErrorCode::NotADatabase) => {
-            refusal("the file is not a Synclane backend: it is no SQLite database, or is encrypted")
+            Err(not_ours(NO_DATABASE))
         }
         Err(cause) => Err(cause.into()),
     }
+}
+
+fn not_ours(reason: &str) -> Fault {
+    let message = format!("the file is not a Synclane backend: {reason}");
+    Error::new(ErrorKind::Invalid, message).into()
 }
 
 fn other_format(format: i64) -> Fault {

@@ -1,0 +1,13 @@
+//! What the conformance suite cannot see: the file, the threads, other processes.
+
+#![cfg(test)]
+
+mod backup;
+mod compaction;
+mod crash;
+mod file;
+mod fixture;
+mod model;
+mod references;
+mod site;
+mod writer;
