@@ -1,0 +1,90 @@
+//! What all parts of one provider share.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::PgRow;
+use sqlx::{PgPool, PgTransaction, Postgres};
+use synclane_core::storage::Rules;
+use synclane_core::{Error, HlcClock, OpId, Result, Stamp, WallClock};
+
+use crate::error::{Call, closed, failed, sql_state};
+use crate::ledger::References;
+use crate::live::Live;
+use crate::sql::Script;
+
+/// The device that server code and plain SQL write as.
+pub(crate) const SERVER_DEVICE: &str = "postgres";
+
+/// Starts a transaction whatever the server's defaults. The time-outs keep a
+/// frozen process from holding a workspace's lock for good.
+pub(crate) const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL lock_timeout = '60s';
+    SET LOCAL idle_in_transaction_session_timeout = '60s'";
+
+pub(crate) struct Backend {
+    pub(crate) pool: PgPool,
+    /// The name of the Postgres schema, which needs no escaping.
+    pub(crate) name: String,
+    /// That name as SQL.
+    pub(crate) schema: String,
+    pub(crate) rules: Rules,
+    pub(crate) references: References,
+    pub(crate) clock: Arc<dyn WallClock>,
+    pub(crate) live: Live,
+    hlc: Mutex<HlcClock>,
+}
+
+impl Backend {
+    pub(crate) fn new(pool: PgPool, name: String, rules: Rules, clock: Arc<dyn WallClock>) -> Self {
+        Self {
+            pool,
+            schema: format!("\"{name}\""),
+            name,
+            references: References::of(&rules.schema),
+            rules,
+            clock,
+            live: Live::default(),
+            hlc: Mutex::new(HlcClock::new(SERVER_DEVICE.into())),
+        }
+    }
+
+    pub(crate) fn check_open(&self) -> Result<()> {
+        match self.live.is_closed() {
+            true => Err(closed()),
+            false => Ok(()),
+        }
+    }
+
+    pub(crate) async fn acquire(&self) -> Result<PoolConnection<Postgres>> {
+        self.check_open()?;
+        self.pool.acquire().await.map_err(failed)
+    }
+
+    pub(crate) async fn begin(&self) -> Result<PgTransaction<'static>> {
+        self.check_open()?;
+        self.pool.begin_with(BEGIN).answer().await
+    }
+
+    /// Runs `script` as a transaction of its own.
+    pub(crate) async fn run<const N: usize>(&self, script: Script) -> Result<[Vec<PgRow>; N]> {
+        let mut conn = self.acquire().await?;
+        let answer = script.run(&mut conn).await;
+        answer.inspect_err(|error| discard_if_broken(&mut conn, error))
+    }
+
+    /// A stamp for a write that the server makes itself, to follow `previous`.
+    pub(crate) fn stamp_after(&self, previous: Option<&Stamp>) -> Result<Stamp> {
+        let hlc = self.hlc.lock().next(self.clock.now())?;
+        let clock = previous.map_or(1, |stamp| (stamp.clock + 1).min(Stamp::MAX_CLOCK));
+        Ok(Stamp::new(SERVER_DEVICE, OpId::random(), hlc, clock))
+    }
+}
+
+/// The pool would wait without limit for a connection that has stopped answering.
+pub(crate) fn discard_if_broken(conn: &mut PoolConnection<Postgres>, error: &Error) {
+    if error.is_retryable() && sql_state(error).is_empty() {
+        conn.close_on_drop();
+    }
+}

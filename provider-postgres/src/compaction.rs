@@ -1,0 +1,143 @@
+//! Removes history, in steps.
+//!
+//! The horizon moves first and the rows below it go afterwards, so no reader
+//! misses a change that the horizon does not account for.
+
+use async_trait::async_trait;
+use synclane_core::{
+    Compacted, Compaction, Limits, Result, RetentionPolicy, Timestamp, Version, WorkspaceId,
+};
+
+use crate::backend::Backend;
+use crate::migrate::check_format;
+use crate::rows::{get, only, text, version};
+use crate::sql::Script;
+
+/// Rows removed under one hold of the workspace's lock.
+const STEP: usize = 1000;
+
+const READ_COMMITTED: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
+
+#[async_trait]
+impl Compaction for Backend {
+    async fn workspaces(&self) -> Result<Vec<WorkspaceId>> {
+        let schema = &self.schema;
+        let sql = format!("SELECT name FROM {schema}.workspaces WHERE head > 0 ORDER BY name");
+        let [names] = self.run(Script::new().then(&sql, &[])).await?;
+        names.iter().map(|row| Ok(text(row, 0)?.into())).collect()
+    }
+
+    #[tracing::instrument(level = "debug", skip(self, policy))]
+    async fn compact(
+        &self,
+        workspace: &WorkspaceId,
+        policy: &RetentionPolicy,
+    ) -> Result<Compacted> {
+        Limits::check_id("workspaceId", workspace.as_str())?;
+        let (name, schema, now) = (workspace.as_str(), &self.schema, self.clock.now());
+        let script = Script::new()
+            .then(
+                &format!(
+                    "SELECT id, head, horizon, (SELECT max(version) FROM {schema}.format)
+                     FROM {schema}.workspaces WHERE name = ?"
+                ),
+                &[&name],
+            )
+            .then(
+                &format!("SELECT version, seen_at FROM {schema}.devices WHERE workspace = ?"),
+                &[&name],
+            );
+        let [found, devices] = self.run(script).await?;
+        let mut done = Compacted::default();
+        let Some(found) = found.first() else {
+            return Ok(done);
+        };
+        check_format(get(found, 3)?)?;
+        let log = Log {
+            backend: self,
+            name,
+            id: get(found, 0)?,
+        };
+        let (head, horizon) = (version(found, 1)?, version(found, 2)?);
+        let cursor = |row| Ok((version(row, 0)?, Timestamp::from_millis(get(row, 1)?)));
+        let cursors = devices.iter().map(cursor).collect::<Result<Vec<_>>>()?;
+
+        let aged = log
+            .made_by(policy.change_cutoff(now), horizon, head)
+            .await?;
+        done.horizon = match policy.horizon(now, aged, cursors) {
+            allowed if allowed > horizon => log.raise_horizon(allowed).await?,
+            _ => horizon,
+        };
+        if done.horizon.is_zero() {
+            return Ok(done);
+        }
+        // A tombstone outlasts the changes that it hides.
+        done.removed_changes = log.expire("superseded", done.horizon.next()).await?;
+        done.removed_tombstones = log.expire("tombstones", done.horizon.next()).await?;
+
+        // The commit at the horizon stays, to vouch for the cursors below it.
+        let cutoff = policy.receipt_cutoff(now);
+        let expired = log.made_by(cutoff, Version::ZERO, done.horizon).await?;
+        log.expire("receipts", expired).await?;
+        log.expire("commits", expired).await?;
+        Ok(done)
+    }
+}
+
+struct Log<'a> {
+    backend: &'a Backend,
+    name: &'a str,
+    id: i64,
+}
+
+impl Log<'_> {
+    /// The last version, from `low` to `high`, up to which every commit was made by `time`.
+    async fn made_by(&self, time: Timestamp, low: Version, high: Version) -> Result<Version> {
+        let script = Script::new().then(
+            &format!(
+                "SELECT first_version - 1 FROM {}.commits
+                 WHERE workspace = ? AND last_version > ? AND committed_at > ?
+                 ORDER BY last_version LIMIT 1",
+                self.backend.schema
+            ),
+            &[&self.id, &low, &time.as_millis()],
+        );
+        let [younger] = self.backend.run(script).await?;
+        let last = younger.first().map(|row| version(row, 0)).transpose()?;
+        Ok(last.unwrap_or(high).min(high))
+    }
+
+    async fn raise_horizon(&self, to: Version) -> Result<Version> {
+        let script = Script::new().then(READ_COMMITTED, &[]).then(
+            &format!(
+                "UPDATE {}.workspaces SET horizon = greatest(horizon, least(head, ?))
+                 WHERE name = ? RETURNING horizon",
+                self.backend.schema
+            ),
+            &[&to, &self.name],
+        );
+        let [_, raised] = self.backend.run(script).await?;
+        version(only(&raised)?, 0)
+    }
+
+    /// Each step is a single round trip, so the lock is never held across the network.
+    async fn expire(&self, kind: &str, below: Version) -> Result<u64> {
+        let schema = &self.backend.schema;
+        let lock = format!("SELECT FROM {schema}.workspaces WHERE name = ? FOR NO KEY UPDATE");
+        let remove = format!("SELECT {schema}.expire(?, ?, ?, ?)");
+        let mut total = 0;
+        loop {
+            let script = Script::new()
+                .then(READ_COMMITTED, &[])
+                .then(&lock, &[&self.name])
+                .then(&remove, &[&self.id, &kind, &below, &STEP]);
+            let [_, _, removed] = self.backend.run(script).await?;
+            let removed = get::<i64>(only(&removed)?, 0)?.unsigned_abs();
+            total += removed;
+            if removed < STEP as u64 {
+                return Ok(total);
+            }
+        }
+    }
+}

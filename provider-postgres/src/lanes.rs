@@ -1,0 +1,189 @@
+//! Group commit. A workspace has one writer at a time anyway, so the pushes that
+//! arrive during one of its transactions share the next.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use sqlx::{Connection, PgConnection};
+use synclane_core::{Error, ErrorKind, Operation, PushRequest, PushResponse, Result, WorkspaceId};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::backend::{BEGIN, Backend, discard_if_broken};
+use crate::error::{Call, closed, sql_state};
+use crate::ledger::{Batch, Ledger, Owner};
+
+/// What one transaction takes on, unless a single push is larger.
+const TURN_OPS: usize = 2000;
+const TURN_BYTES: usize = 8 << 20;
+/// How long a transaction is tried again while it runs into the application's locks.
+const CONTENTION: Duration = Duration::from_secs(15);
+
+type Reply = oneshot::Sender<Result<PushResponse>>;
+
+pub(crate) struct Lanes {
+    backend: Arc<Backend>,
+    /// A workspace is here exactly while a task drains its queue.
+    queues: Mutex<HashMap<WorkspaceId, VecDeque<Waiting>>>,
+}
+
+struct Waiting {
+    request: PushRequest,
+    bytes: usize,
+    reply: Reply,
+}
+
+impl Lanes {
+    pub(crate) fn new(backend: Arc<Backend>) -> Self {
+        Self {
+            backend,
+            queues: Mutex::default(),
+        }
+    }
+
+    pub(crate) async fn push(self: &Arc<Self>, request: PushRequest) -> Result<PushResponse> {
+        self.backend.rules.limits.check_batch(&request)?;
+        let workspace = request.scope.workspace.clone();
+        let (reply, answer) = oneshot::channel();
+        let waiting = Waiting {
+            bytes: request.ops.iter().map(Operation::size).sum(),
+            request,
+            reply,
+        };
+        let is_first = match self.queues.lock().entry(workspace.clone()) {
+            Entry::Occupied(mut queue) => {
+                queue.get_mut().push_back(waiting);
+                false
+            }
+            Entry::Vacant(place) => {
+                place.insert([waiting].into());
+                true
+            }
+        };
+        if is_first {
+            // A task, so that a caller who gives up does not take the others' commit along.
+            let lane = Lane {
+                lanes: self.clone(),
+                workspace,
+                is_open: true,
+            };
+            tokio::spawn(lane.drain());
+        }
+        answer.await.unwrap_or_else(|_| Err(closed()))
+    }
+}
+
+struct Lane {
+    lanes: Arc<Lanes>,
+    workspace: WorkspaceId,
+    is_open: bool,
+}
+
+impl Lane {
+    async fn drain(mut self) {
+        while let Some((requests, replies)) = self.next_turn() {
+            match self.commit(&requests).await {
+                Ok(responses) => {
+                    for (reply, response) in replies.into_iter().zip(responses) {
+                        let _ = reply.send(Ok(response));
+                    }
+                }
+                // One push may be at fault, and the others must not fail with it.
+                Err(error) if requests.len() > 1 && error.kind() != ErrorKind::Unavailable => {
+                    for (reply, request) in replies.into_iter().zip(requests) {
+                        let alone = self.commit(&[request]).await;
+                        let _ = reply.send(alone.and_then(|mut one| one.pop().ok_or_else(closed)));
+                    }
+                }
+                Err(error) => {
+                    for reply in replies {
+                        let _ = reply.send(Err(error.clone()));
+                    }
+                }
+            }
+            // Lets the callers just answered join the next turn.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn next_turn(&mut self) -> Option<(Vec<PushRequest>, Vec<Reply>)> {
+        let mut queues = self.lanes.queues.lock();
+        let queue = queues.get_mut(&self.workspace)?;
+        queue.retain(|waiting| !waiting.reply.is_closed());
+        let (mut ops, mut bytes) = (0, 0);
+        let fitting = queue.iter().take_while(|waiting| {
+            ops += waiting.request.ops.len();
+            bytes += waiting.bytes;
+            ops <= TURN_OPS && bytes <= TURN_BYTES
+        });
+        let count = fitting.count().max(1);
+        if queue.is_empty() {
+            queues.remove(&self.workspace);
+            self.is_open = false;
+            return None;
+        }
+        let turn = queue.drain(..count);
+        Some(turn.map(|next| (next.request, next.reply)).unzip())
+    }
+
+    #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?self.workspace, pushes = requests.len()))]
+    async fn commit(&self, requests: &[PushRequest]) -> Result<Vec<PushResponse>> {
+        let deadline = Instant::now() + CONTENTION;
+        loop {
+            let mut conn = self.lanes.backend.acquire().await?;
+            // The application's validators run in here.
+            let attempt = AssertUnwindSafe(self.attempt(&mut conn, requests)).catch_unwind();
+            let panicked = |_| Err(Error::new(ErrorKind::Backend, "judging the push panicked"));
+            let error = match attempt.await.unwrap_or_else(panicked) {
+                Ok(responses) => return Ok(responses),
+                Err(error) => error,
+            };
+            discard_if_broken(&mut conn, &error);
+            drop(conn);
+            let is_contention = matches!(&*sql_state(&error), "55P03" | "40P01" | "40001");
+            if !is_contention || Instant::now() > deadline {
+                return Err(error);
+            }
+            tokio::time::sleep(Duration::from_millis(fastrand::u64(5..50))).await;
+        }
+    }
+
+    async fn attempt(
+        &self,
+        conn: &mut PgConnection,
+        requests: &[PushRequest],
+    ) -> Result<Vec<PushResponse>> {
+        let backend = &*self.lanes.backend;
+        let batches = (requests.iter())
+            .map(|request| Batch::new(&backend.rules, request.clone()))
+            .collect::<Result<Vec<_>>>()?;
+        let mut tx = conn.begin_with(BEGIN).answer().await?;
+        let mut ledger =
+            Ledger::open(backend, &mut tx, &self.workspace, Owner::Provider, &batches).await?;
+        let mut responses = Vec::with_capacity(batches.len());
+        for batch in batches {
+            responses.push(ledger.judge(batch).await?);
+        }
+        if ledger.close().await? {
+            tx.commit().answer().await?;
+            backend.live.moved(&self.workspace);
+        } else {
+            tx.rollback().answer().await?;
+        }
+        Ok(responses)
+    }
+}
+
+impl Drop for Lane {
+    /// The runtime of the task may end before the provider does.
+    fn drop(&mut self) {
+        if self.is_open {
+            self.lanes.queues.lock().remove(&self.workspace);
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! One workspace while a transaction holds its lock: what has been loaded, and
+//! what is yet to be stored.
+
+mod links;
+mod store;
+
+use std::collections::HashMap;
+
+use sqlx::PgConnection;
+use sqlx::postgres::PgRow;
+use synclane_core::merge::Record;
+use synclane_core::storage::{Plan, Planner, Receipt, Rules, Wanted};
+use synclane_core::{
+    Change, OpId, PushRequest, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
+};
+
+pub(crate) use self::links::References;
+use crate::backend::Backend;
+use crate::migrate::check_format;
+use crate::rows;
+use crate::sql::{Script, column, key_columns};
+
+/// A push that is ready to be judged.
+pub(crate) struct Batch<'a> {
+    planner: Planner<'a>,
+    first_round: Option<Wanted>,
+}
+
+impl<'a> Batch<'a> {
+    pub(crate) fn new(rules: &'a Rules, request: PushRequest) -> Result<Self> {
+        let mut planner = Planner::new(rules, request)?;
+        Ok(Self {
+            first_round: planner.wanted(),
+            planner,
+        })
+    }
+}
+
+/// Whose transaction a ledger works in. The application's settings are left alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Provider,
+    Application,
+}
+
+pub(crate) struct Ledger<'a> {
+    pub(crate) backend: &'a Backend,
+    pub(crate) conn: &'a mut PgConnection,
+    pub(crate) workspace: &'a WorkspaceId,
+    pub(crate) owner: Owner,
+    pub(crate) head: Version,
+    pub(crate) now: Timestamp,
+    id: i64,
+    /// The references that the stored links follow, if they are not the provider's.
+    other_references: Option<References>,
+    /// The present state of each key that was looked up or written.
+    records: HashMap<RecordKey, Option<Record>>,
+    receipts: HashMap<OpId, Option<Receipt>>,
+    unstored: Unstored,
+    pub(crate) has_written: bool,
+}
+
+#[derive(Default)]
+struct Unstored {
+    changes: Vec<Change>,
+    receipts: Vec<Receipt>,
+    /// For each key in `changes`, the state that Postgres has.
+    replaced: HashMap<RecordKey, Option<Record>>,
+}
+
+impl<'a> Ledger<'a> {
+    /// Locks the workspace and loads what `batches` name, in one round trip.
+    pub(crate) async fn open(
+        backend: &'a Backend,
+        conn: &'a mut PgConnection,
+        workspace: &'a WorkspaceId,
+        owner: Owner,
+        batches: &[Batch<'_>],
+    ) -> Result<Self> {
+        let wanted = || batches.iter().flat_map(|batch| &batch.first_round);
+        let keys: Vec<_> = wanted().flat_map(|wanted| &wanted.records).collect();
+        let ids: Vec<_> = wanted().flat_map(|wanted| &wanted.receipts).collect();
+        let schema = &backend.schema;
+        let script = Script::new().then(
+            &format!("SELECT * FROM {schema}.lock_workspace(?, ?)"),
+            &[&workspace.as_str(), &backend.references.as_str()],
+        );
+        let script = look_up(script, backend, workspace, &keys, &ids);
+        let [locked, records, receipts] = script.run(conn).await?;
+        let locked = rows::only(&locked)?;
+        check_format(rows::get(locked, 3)?)?;
+
+        let mut ledger = Self {
+            backend,
+            conn,
+            workspace,
+            owner,
+            id: rows::get(locked, 0)?,
+            head: rows::version(locked, 1)?,
+            now: backend.clock.now(),
+            other_references: backend.references.unless_same(rows::text(locked, 2)?)?,
+            records: HashMap::with_capacity(keys.len()),
+            receipts: HashMap::with_capacity(ids.len()),
+            unstored: Unstored::default(),
+            has_written: false,
+        };
+        ledger.remember(&keys, &ids, &records, &receipts)?;
+        Ok(ledger)
+    }
+
+    /// Judges a push against what is stored and what earlier ones have written.
+    pub(crate) async fn judge(&mut self, batch: Batch<'_>) -> Result<PushResponse> {
+        let Batch {
+            mut planner,
+            first_round: mut round,
+        } = batch;
+        while let Some(mut wanted) = round {
+            self.load(&wanted.records, &wanted.receipts).await?;
+            let children = self.children_of(&wanted.children_of).await?;
+            wanted.records.extend(children);
+            self.hand_over(&wanted.records, &mut planner);
+            for id in &wanted.receipts {
+                if let Some(Some(receipt)) = self.receipts.get(id) {
+                    planner.add_receipt(receipt.clone());
+                }
+            }
+            round = planner.wanted();
+        }
+        let plan = planner.plan(self.head, self.now);
+        Ok(self.accept(plan))
+    }
+
+    /// Loads those of `keys` and `ids` that have not been looked up yet.
+    pub(crate) async fn load(&mut self, keys: &[RecordKey], ids: &[OpId]) -> Result<()> {
+        let (mut keys, mut ids) = (Vec::from_iter(keys), Vec::from_iter(ids));
+        keys.retain(|key| !self.records.contains_key(*key));
+        ids.retain(|id| !self.receipts.contains_key(*id));
+        if keys.is_empty() && ids.is_empty() {
+            return Ok(());
+        }
+        let script = look_up(Script::new(), self.backend, self.workspace, &keys, &ids);
+        let [records, receipts] = script.run(self.conn).await?;
+        self.remember(&keys, &ids, &records, &receipts)
+    }
+
+    /// The present state of a key that has been loaded.
+    pub(crate) fn record(&self, key: &RecordKey) -> Option<&Record> {
+        self.records.get(key)?.as_ref()
+    }
+
+    /// Stores what is left, and says whether the transaction has anything to commit.
+    pub(crate) async fn close(mut self) -> Result<bool> {
+        self.store().await?;
+        Ok(self.has_written)
+    }
+
+    fn hand_over(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
+        for key in keys {
+            if let Some(record) = self.record(key) {
+                planner.add_record(key.clone(), record.clone());
+            }
+        }
+    }
+
+    fn accept(&mut self, plan: Plan) -> PushResponse {
+        for write in plan.records {
+            self.set(write.key, write.record);
+        }
+        for receipt in plan.receipts {
+            let id = receipt.op_id.clone();
+            self.receipts.insert(id, Some(receipt.clone()));
+            self.unstored.receipts.push(receipt);
+        }
+        self.unstored.changes.extend(plan.changes);
+        self.head = plan.response.head;
+        plan.response
+    }
+
+    fn set(&mut self, key: RecordKey, record: Record) {
+        let before = self.records.insert(key.clone(), Some(record)).flatten();
+        self.unstored.replaced.entry(key).or_insert(before);
+    }
+
+    fn remember(
+        &mut self,
+        keys: &[&RecordKey],
+        ids: &[&OpId],
+        records: &[PgRow],
+        receipts: &[PgRow],
+    ) -> Result<()> {
+        (self.records).extend(keys.iter().map(|&key| (key.clone(), None)));
+        (self.receipts).extend(ids.iter().map(|&id| (id.clone(), None)));
+        for row in records {
+            let (key, record) = rows::record(row)?;
+            self.records.insert(key, Some(record));
+        }
+        for row in receipts {
+            let receipt = rows::receipt(row)?;
+            self.receipts.insert(receipt.op_id.clone(), Some(receipt));
+        }
+        Ok(())
+    }
+}
+
+fn look_up(
+    script: Script,
+    backend: &Backend,
+    workspace: &WorkspaceId,
+    keys: &[&RecordKey],
+    ids: &[&OpId],
+) -> Script {
+    let schema = &backend.schema;
+    let (tables, keys) = key_columns(keys.iter().copied());
+    script
+        .then(
+            &format!("SELECT * FROM {schema}.load_records(?, ?, ?)"),
+            &[&workspace.as_str(), &tables, &keys],
+        )
+        .then(
+            &format!("SELECT * FROM {schema}.load_receipts(?, ?)"),
+            &[&workspace.as_str(), &column(ids, |id| id.as_str())],
+        )
+}

@@ -1,0 +1,176 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use sqlx::{PgPool, PgTransaction};
+use synclane_core::{
+    Capability, Compaction, CursorReport, Gauge, Health, Limits, Membership, Mode, Page,
+    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider,
+    Version,
+};
+use tokio::task::JoinSet;
+
+use crate::backend::Backend;
+use crate::error::unanswered;
+use crate::lanes::Lanes;
+use crate::sql::Script;
+use crate::{PostgresBuilder, Writes, devices, live, pull};
+
+/// A provider with every capability that keeps its log in Postgres. Any number
+/// of them, in any number of processes, can share one database.
+///
+/// Clones share their connections and background work, which ends with the last
+/// clone or with [`dispose`](SyncProvider::dispose).
+#[derive(Clone)]
+pub struct PostgresProvider {
+    backend: Arc<Backend>,
+    lanes: Arc<Lanes>,
+    tasks: Arc<Mutex<JoinSet<()>>>,
+    owns_pool: bool,
+}
+
+impl PostgresProvider {
+    /// Connects to a `postgres://` URL with no schema and the default limits, and
+    /// creates or migrates Synclane's tables.
+    pub async fn connect(url: &str) -> Result<Self> {
+        Self::builder().connect(url).await
+    }
+
+    /// Starts a provider with other settings, or on the application's own pool.
+    pub fn builder() -> PostgresBuilder {
+        PostgresBuilder::default()
+    }
+
+    /// The pool, for the application's own queries and transactions.
+    pub fn pool(&self) -> &PgPool {
+        &self.backend.pool
+    }
+
+    /// Writes records as part of `transaction`: devices get them if and when it
+    /// commits. Gives the workspace's version after them.
+    ///
+    /// If one write is refused, none is made, and the transaction stays usable.
+    /// Other writers of the workspace wait until the transaction ends, so make
+    /// this its last step.
+    ///
+    /// ```no_run
+    /// use synclane_core::Scope;
+    /// use synclane_postgres::{PostgresProvider, Writes, sqlx};
+    ///
+    /// # async fn example(provider: PostgresProvider) -> Result<(), Box<dyn std::error::Error>> {
+    /// let mut tx = provider.pool().begin().await?;
+    /// sqlx::query("UPDATE invoices SET paid = true WHERE id = 7").execute(&mut *tx).await?;
+    /// let notice = r#"{"text":"Invoice 7 is paid"}"#.parse()?;
+    /// let writes = Writes::new(Scope::new("acme")).put("notices", "invoice-7", notice);
+    /// provider.write(&mut tx, writes).await?;
+    /// tx.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn write(
+        &self,
+        transaction: &mut PgTransaction<'_>,
+        writes: Writes,
+    ) -> Result<Version> {
+        writes.store(&self.backend, transaction).await
+    }
+
+    pub(crate) async fn start(backend: Backend, owns_pool: bool, poll: Duration) -> Result<Self> {
+        let backend = Arc::new(backend);
+        let mut tasks = JoinSet::new();
+        tasks.spawn(live::announce(backend.clone()));
+        tasks.spawn(live::listen(backend.clone()));
+        tasks.spawn(live::poll(backend.clone(), poll));
+        Ok(Self {
+            lanes: Arc::new(Lanes::new(backend.clone())),
+            tasks: Arc::new(Mutex::new(tasks)),
+            backend,
+            owns_pool,
+        })
+    }
+}
+
+#[async_trait]
+impl SyncProvider for PostgresProvider {
+    async fn push(&self, request: PushRequest) -> Result<PushResponse> {
+        self.lanes.push(request).await
+    }
+
+    async fn pull(&self, request: PullRequest) -> Result<Page> {
+        pull::page(&self.backend, &request).await
+    }
+
+    fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
+        self.backend.live.follow(self, request)
+    }
+
+    async fn info(&self) -> Result<ProviderInfo> {
+        Ok(ProviderInfo::new("postgres", Mode::Direct)
+            .with_limits(self.backend.rules.limits)
+            .with_capabilities(Capability::STANDARD))
+    }
+
+    async fn head(&self, scope: &Scope) -> Result<Version> {
+        Limits::check_scope(scope)?;
+        pull::head(&self.backend, &scope.workspace).await
+    }
+
+    async fn report_cursor(&self, report: CursorReport) -> Result<()> {
+        devices::report(&self.backend, &report).await
+    }
+
+    async fn health(&self) -> Result<Health> {
+        let backend = &self.backend;
+        let mut health = Health::default();
+        health.gauges = vec![
+            Gauge::new(
+                "postgres_connections",
+                "Open connections in the pool.",
+                backend.pool.size().into(),
+            ),
+            Gauge::new(
+                "postgres_idle_connections",
+                "Connections in the pool that are not in use.",
+                backend.pool.num_idle() as f64,
+            ),
+            Gauge::new(
+                "postgres_listening",
+                "Whether the connection for notifications is open.",
+                backend.live.is_listening().into(),
+            ),
+        ];
+        let probe = backend.run::<1>(Script::new().then("SELECT 1", &[]));
+        let probe = tokio::time::timeout(Duration::from_secs(5), probe);
+        probe.await.map_err(|_| unanswered())??;
+        Ok(health)
+    }
+
+    fn compaction(&self) -> Option<&dyn Compaction> {
+        Some(&*self.backend)
+    }
+
+    fn membership(&self) -> Option<&dyn Membership> {
+        Some(&*self.backend)
+    }
+
+    async fn dispose(&self) {
+        const PATIENCE: Duration = Duration::from_secs(5);
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
+        // A command that writes and exits should not leave its readers to their poll.
+        let _ = tokio::time::timeout(PATIENCE, live::announce_now(&self.backend)).await;
+        self.backend.live.close();
+        if self.owns_pool {
+            let _ = tokio::time::timeout(PATIENCE, self.backend.pool.close()).await;
+        }
+    }
+}
+
+impl fmt::Debug for PostgresProvider {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PostgresProvider")
+            .field("postgres_schema", &self.backend.name)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,100 @@
+//! Between stored rows and the types of core.
+
+use sqlx::postgres::PgRow;
+use sqlx::{Decode, Postgres, Row, Type};
+use synclane_core::merge::{History, Record};
+use synclane_core::storage::{Commit, Receipt};
+use synclane_core::{Change, Payload, RecordKey, Result, Stamp, Timestamp, Version};
+
+use crate::error::{damaged, failed};
+
+pub(crate) fn get<'r, T>(row: &'r PgRow, index: usize) -> Result<T>
+where
+    T: Decode<'r, Postgres> + Type<Postgres>,
+{
+    row.try_get(index).map_err(failed)
+}
+
+pub(crate) fn text(row: &PgRow, index: usize) -> Result<&str> {
+    get(row, index)
+}
+
+pub(crate) fn maybe_text(row: &PgRow, index: usize) -> Result<Option<&str>> {
+    get(row, index)
+}
+
+pub(crate) fn version(row: &PgRow, index: usize) -> Result<Version> {
+    get(row, index).map(Version::from_i64)
+}
+
+/// The row of a statement that always gives one.
+pub(crate) fn only(rows: &[PgRow]) -> Result<&PgRow> {
+    rows.first().ok_or_else(|| damaged("a required row"))
+}
+
+/// A row of `superseded`.
+pub(crate) fn change(row: &PgRow) -> Result<Change> {
+    let mut change = Change::new(version(row, 1)?, key(row)?, payload(row)?, stamp(row)?);
+    change.committed_at = Some(Timestamp::from_millis(get(row, 3)?));
+    change.project = maybe_text(row, 9)?.map(Into::into);
+    change.group = maybe_text(row, 11)?.map(Into::into);
+    change.user = maybe_text(row, 12)?.map(Into::into);
+    change.changed_fields = decode_names(maybe_text(row, 13)?)?;
+    Ok(change)
+}
+
+/// A row of `latest`.
+pub(crate) fn record(row: &PgRow) -> Result<(RecordKey, Record)> {
+    let mut record = Record::new(payload(row)?, stamp(row)?, version(row, 1)?);
+    record.project = maybe_text(row, 9)?.map(Into::into);
+    record.history = History::decode(maybe_text(row, 14)?)?;
+    Ok((key(row)?, record))
+}
+
+/// A row of `receipts`.
+pub(crate) fn receipt(row: &PgRow) -> Result<Receipt> {
+    let status = text(row, 5)?.parse().map_err(|_| damaged("a receipt"))?;
+    let record = RecordKey::new(text(row, 3)?, text(row, 4)?);
+    let mut receipt = Receipt::new(text(row, 2)?.into(), record, status, version(row, 1)?);
+    receipt.lost_fields = decode_names(maybe_text(row, 6)?)?.unwrap_or_default();
+    Ok(receipt)
+}
+
+/// The commit in a row of `commits_at`.
+pub(crate) fn commit(row: &PgRow) -> Result<Option<Commit>> {
+    let Some(id) = get(row, 4)? else {
+        return Ok(None);
+    };
+    let at = Timestamp::from_millis(get(row, 5)?);
+    let commit = Commit::from_parts(version(row, 2)?, version(row, 3)?, id, at);
+    Ok(Some(commit))
+}
+
+/// Field names as JSON, which has an escape for NUL where Postgres has none.
+pub(crate) fn encode_names(names: &[String]) -> String {
+    serde_json::json!(names).to_string()
+}
+
+fn decode_names(json: Option<&str>) -> Result<Option<Vec<String>>> {
+    let names = json.map(serde_json::from_str).transpose();
+    names.map_err(|cause| damaged("a list of field names").with_source(cause))
+}
+
+fn key(row: &PgRow) -> Result<RecordKey> {
+    Ok(RecordKey::new(text(row, 4)?, text(row, 5)?))
+}
+
+fn stamp(row: &PgRow) -> Result<Stamp> {
+    let clock = get::<i64>(row, 2)?.unsigned_abs();
+    Ok(Stamp::new(
+        text(row, 6)?,
+        text(row, 7)?,
+        text(row, 8)?,
+        clock,
+    ))
+}
+
+fn payload(row: &PgRow) -> Result<Option<Payload>> {
+    let payload = maybe_text(row, 10)?.map(Payload::parse).transpose();
+    payload.map_err(|cause| damaged("a payload").with_source(cause))
+}

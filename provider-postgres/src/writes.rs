@@ -1,0 +1,144 @@
+use std::collections::HashMap;
+
+use sqlx::{Connection, PgConnection};
+use synclane_core::{
+    ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits, OpResult, OpStatus, Operation,
+    Patch, Payload, PushRequest, RecordKey, Result, Scope, Stamp, UserId, Version,
+};
+
+use crate::backend::Backend;
+use crate::error::Call;
+use crate::ledger::{Batch, Ledger, Owner};
+use crate::live;
+
+/// Writes that server code makes with [`PostgresProvider::write`](crate::PostgresProvider::write).
+///
+/// They reach devices as one group. Each overrides what the record holds, as a
+/// write by someone who has just read it would.
+///
+/// ```
+/// use synclane_core::{Patch, Scope};
+/// use synclane_postgres::Writes;
+///
+/// let writes = Writes::new(Scope::new("acme"))
+///     .put("notes", "n1", r#"{"title":"Hi"}"#.parse()?)
+///     .patch("notes", "n2", Patch::new(Some(r#"{"done":true}"#.parse()?), vec![]))
+///     .delete("notes", "n3");
+/// # Ok::<_, synclane_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Writes {
+    scope: Scope,
+    user: Option<UserId>,
+    edits: Vec<(RecordKey, Edit)>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Edit {
+    Put(Payload),
+    Patch(Patch),
+    Delete,
+}
+
+impl Edit {
+    /// The operation that wins over whatever is stored.
+    pub(crate) fn into_operation(self, record: RecordKey, stamp: Stamp) -> Operation {
+        let RecordKey { table, key } = record;
+        let op = match self {
+            // With a base version, a put also wins over a tombstone.
+            Self::Put(payload) => Operation::put(table, key, payload, stamp).with_base_version(1),
+            Self::Patch(patch) => Operation::patch(table, key, patch, stamp),
+            Self::Delete => Operation::delete(table, key, stamp),
+        };
+        op.with_policy(ConflictPolicy::ClientWins)
+    }
+}
+
+impl Writes {
+    /// No writes yet, to `scope`.
+    pub fn new(scope: Scope) -> Self {
+        Self {
+            scope,
+            user: None,
+            edits: Vec::new(),
+        }
+    }
+
+    /// Logs the writes under this user's name.
+    pub fn with_user(mut self, user: impl Into<UserId>) -> Self {
+        self.user = Some(user.into());
+        self
+    }
+
+    /// Writes a whole record, also where one was deleted.
+    pub fn put(self, table: impl Into<String>, key: impl Into<String>, payload: Payload) -> Self {
+        self.with(RecordKey::new(table, key), Edit::Put(payload))
+    }
+
+    /// Sets and removes fields of a record, which must exist.
+    pub fn patch(self, table: impl Into<String>, key: impl Into<String>, patch: Patch) -> Self {
+        self.with(RecordKey::new(table, key), Edit::Patch(patch))
+    }
+
+    /// Deletes a record, and those that refer to it.
+    pub fn delete(self, table: impl Into<String>, key: impl Into<String>) -> Self {
+        self.with(RecordKey::new(table, key), Edit::Delete)
+    }
+
+    fn with(mut self, record: RecordKey, edit: Edit) -> Self {
+        self.edits.push((record, edit));
+        self
+    }
+
+    pub(crate) async fn store(self, backend: &Backend, conn: &mut PgConnection) -> Result<Version> {
+        backend.check_open()?;
+        Limits::check_scope(&self.scope)?;
+        let keys: Vec<_> = self.edits.iter().map(|(key, _)| key.clone()).collect();
+        for key in &keys {
+            Limits::check_table_name(&key.table)?;
+            backend.rules.limits.check_key(&key.key)?;
+        }
+        let workspace = self.scope.workspace.clone();
+        let mut savepoint = conn.begin().answer().await?;
+        let mut ledger =
+            Ledger::open(backend, &mut savepoint, &workspace, Owner::Application, &[]).await?;
+        ledger.load(&keys, &[]).await?;
+
+        let group = (keys.len() > 1).then(GroupId::random);
+        let mut stamps = HashMap::new();
+        let mut ops = Vec::with_capacity(keys.len());
+        for (key, edit) in self.edits {
+            let stored = ledger.record(&key).map(|record| &record.stamp);
+            let stamp = backend.stamp_after(stamps.get(&key).or(stored))?;
+            stamps.insert(key.clone(), stamp.clone());
+            let mut op = edit.into_operation(key, stamp);
+            op.group.clone_from(&group);
+            ops.push(op);
+        }
+        let request = PushRequest::new(self.scope, ops).with_user(self.user);
+        let response = ledger.judge(Batch::new(&backend.rules, request)?).await?;
+        for (result, key) in response.results.iter().zip(&keys) {
+            check(result).map_err(|error| error.context(format_args!("cannot write {key}")))?;
+        }
+        ledger.close().await?;
+        // Only Postgres will know when the application commits.
+        let notify = live::notification(backend, "", vec![workspace.as_str()]);
+        notify.run::<1>(&mut savepoint).await?;
+        savepoint.commit().answer().await?;
+        Ok(response.head)
+    }
+}
+
+fn check(result: &OpResult) -> Result<()> {
+    let kind = match (result.status, result.code) {
+        _ if result.held_by.is_some() => return Ok(()),
+        (OpStatus::Applied | OpStatus::Duplicate, _) => return Ok(()),
+        (OpStatus::Superseded, _) => ErrorKind::NotFound,
+        (_, Some(ErrorCode::Oversized)) => ErrorKind::Oversized,
+        (_, Some(ErrorCode::Unauthorized)) => ErrorKind::Forbidden,
+        _ => ErrorKind::Invalid,
+    };
+    let gone = "it does not exist, or a record that it refers to is deleted";
+    Err(Error::new(kind, result.error.as_deref().unwrap_or(gone)))
+}
