@@ -1,0 +1,7 @@
+//! Tests of the core through its public API.
+
+#![cfg(test)]
+
+mod planner;
+mod vectors;
+mod wire;
