@@ -53,6 +53,7 @@ mod backend;
 mod cases;
 mod guarantee;
 mod harness;
+mod model;
 mod ops;
 mod report;
 mod schema;

@@ -1,6 +1,7 @@
 //! The cases, a module per guarantee.
 
 use futures_util::future::BoxFuture;
+use synclane_core::Capability;
 
 use crate::Guarantee;
 use crate::session::Session;
@@ -16,12 +17,57 @@ macro_rules! cases {
     };
 }
 
+mod cascade;
+mod durable;
+mod each_its_own;
+mod exact;
+mod groups;
+mod history_check;
+mod limits;
+mod live;
+mod membership;
+mod merge;
 mod once;
 mod order;
+mod paging;
+mod patch;
+mod retention;
+mod scope;
+mod tombstones;
 
 const GUARANTEES: &[(Guarantee, &[(&str, Run)])] = &[
     (Guarantee::new("P1", "Order"), order::CASES),
+    (Guarantee::new("P2", "Durable"), durable::CASES),
     (Guarantee::new("P3", "Once"), once::CASES),
+    (Guarantee::new("P4", "Merge"), merge::CASES),
+    (Guarantee::new("P5", "Tombstones"), tombstones::CASES),
+    (Guarantee::new("P6", "Each its own"), each_its_own::CASES),
+    (Guarantee::new("P7", "Paging"), paging::CASES),
+    (Guarantee::new("P8", "Live"), live::CASES),
+    (Guarantee::new("P9", "Scope"), scope::CASES),
+    (Guarantee::new("P10", "Exact"), exact::CASES),
+    (Guarantee::new("P11", "Limits"), limits::CASES),
+    (
+        Guarantee::new("P12", "Patch").declared_by(Capability::Patch),
+        patch::CASES,
+    ),
+    (
+        Guarantee::new("P13", "Groups").declared_by(Capability::Groups),
+        groups::CASES,
+    ),
+    (
+        Guarantee::new("P14", "Cascade").declared_by(Capability::Cascade),
+        cascade::CASES,
+    ),
+    (
+        Guarantee::new("P15", "Retention").declared_by(Capability::Retention),
+        retention::CASES,
+    ),
+    (
+        Guarantee::new("P16", "History check").declared_by(Capability::HistoryCheck),
+        history_check::CASES,
+    ),
+    (Guarantee::new("M", "Membership"), membership::CASES),
 ];
 
 pub(crate) struct Case {

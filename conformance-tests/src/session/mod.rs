@@ -1,6 +1,7 @@
 //! What a case holds: a connection to the provider, and a scope on it.
 
 mod calls;
+mod compaction;
 mod feed;
 mod transcript;
 
@@ -160,11 +161,12 @@ impl Session {
         skip_if(self.is_base, "the server has only the base protocol")
     }
 
-    pub(crate) fn require_full_workloads(&self) -> Verdict {
-        skip_if(
-            self.bench.settings.small,
-            "the harness asks for small workloads",
-        )
+    /// Skips a case that has to go past a limit, if that limit is too far off.
+    pub(crate) fn require_room(&self, ops: usize, bytes: usize) -> Verdict {
+        let too_large = ops > 50_000 || bytes > 64 << 20;
+        skip_if(too_large, "the provider's limit is too large to reach")?;
+        let too_large = self.bench.settings.small && (ops > 150 || bytes > 2 << 20);
+        skip_if(too_large, "the harness asks for small workloads")
     }
 
     /// A provider that was handed the schema is held to it. Another has the schema

@@ -11,12 +11,20 @@ const OPS_SHOWN: usize = 12;
 
 /// The last calls of a case, for its failure to show.
 #[derive(Default)]
-pub(crate) struct Transcript(Mutex<VecDeque<String>>);
+pub(crate) struct Transcript {
+    calls: Mutex<VecDeque<String>>,
+    heading: Mutex<Option<String>>,
+}
 
 impl Transcript {
+    /// Sets a first line, which later calls do not push out.
+    pub(crate) fn pin(&self, heading: String) {
+        *self.heading.lock() = Some(heading);
+    }
+
     pub(crate) fn note(&self, call: impl Into<String>) {
         let call = call.into();
-        let mut calls = self.0.lock();
+        let mut calls = self.calls.lock();
         // Paging through a log must not push out the writes that explain it.
         let is_pull = |call: &String| call.starts_with("pull");
         if is_pull(&call) && calls.iter().rev().take_while(|call| is_pull(call)).count() >= 3 {
@@ -53,13 +61,13 @@ impl Transcript {
         if let Stop::Failed(failure) = &mut stop
             && failure.sent.is_empty()
         {
-            failure.sent = calls;
+            failure.sent = self.heading.lock().iter().cloned().chain(calls).collect();
         }
         stop
     }
 
     pub(crate) fn take(&self) -> Vec<String> {
-        self.0.lock().drain(..).collect()
+        self.calls.lock().drain(..).collect()
     }
 }
 

@@ -1,0 +1,61 @@
+use std::time::Duration;
+
+use synclane_core::{Capability, Compacted, Compaction, ErrorKind, RetentionPolicy};
+
+use super::Session;
+use crate::verdict::{Stop, Verdict, same, skip_if};
+
+const OWN_RETENTION: &str = "the server does not compact below its own retention";
+
+impl Session {
+    /// A policy under which only devices hold compaction back.
+    pub(crate) fn eager() -> RetentionPolicy {
+        RetentionPolicy::default().with_retention(Duration::ZERO)
+    }
+
+    pub(crate) fn compaction(&self) -> Verdict<&dyn Compaction> {
+        self.require(Capability::Retention)?;
+        let missing = || Stop::Skipped("the provider does not compact on request".into());
+        self.provider.compaction().ok_or_else(missing)
+    }
+
+    pub(crate) async fn compact(&self, policy: RetentionPolicy) -> Verdict<Compacted> {
+        let compaction = self.compaction()?;
+        // A backend may count only an earlier millisecond as past.
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        self.bench.transcript.note(format!("compact {policy:?}"));
+        match compaction.compact(&self.scope.workspace, &policy).await {
+            Err(error)
+                if self.bench.settings.keeps_own_retention
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::Invalid
+                            | ErrorKind::Forbidden
+                            | ErrorKind::Unsupported
+                            | ErrorKind::NotFound
+                    ) =>
+            {
+                Err(Stop::Skipped(format!(
+                    "the server refuses to compact: {}",
+                    crate::verdict::clip(error.message(), 200)
+                )))
+            }
+            done => Ok(done?),
+        }
+    }
+
+    /// Compacts all that it can, which must be up to `horizon`.
+    pub(crate) async fn compact_to(&self, horizon: u64) -> Verdict<Compacted> {
+        let done = self.compact(Self::eager()).await?;
+        skip_if(
+            self.bench.settings.keeps_own_retention && done.horizon.is_zero(),
+            OWN_RETENTION,
+        )?;
+        same(
+            "compaction goes as far as age and devices allow, and no further",
+            horizon,
+            done.horizon.get(),
+        )?;
+        Ok(done)
+    }
+}

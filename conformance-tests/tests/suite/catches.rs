@@ -1,0 +1,92 @@
+//! Each bug fails the case that is meant for it, at the check that is meant for it.
+//! That the same provider passes without a bug is shown in `passes`.
+
+use crate::failure;
+use crate::faulty::{Bug, Faulty};
+
+macro_rules! catches {
+    ($($test:ident: $bug:ident => $case:literal at $check:literal;)*) => {$(
+        // On a paused clock, a wait that is in vain takes no time.
+        #[tokio::test(start_paused = true)]
+        async fn $test() {
+            let failure = failure(Faulty::harness(Bug::$bug), $case).await;
+            assert!(failure.check.contains($check), "caught by another check:\n{failure}");
+            assert!(!failure.sent.is_empty(), "nothing is shown as sent:\n{failure}");
+        }
+    )*};
+}
+
+catches! {
+    version_visible_before_an_earlier_one: VersionVisibleBeforeAnEarlierOne
+        => "p01_order::concurrent_writers_never_show_a_gap" at "visible only after all before it";
+    acknowledges_before_flushing: AcknowledgesBeforeFlushing
+        => "p02_durable::acknowledged_writes_survive_a_restart" at "still there";
+    receipts_only_in_memory: ReceiptsOnlyInMemory
+        => "p02_durable::a_restart_forgets_no_id_and_no_stamp" at "survive a restart";
+    operation_ids_shared_across_workspaces: OperationIdsSharedAcrossWorkspaces
+        => "p03_once::ids_belong_to_their_workspace" at "new in another workspace";
+    no_receipts_for_losers: NoReceiptsForLosers
+        => "p03_once::a_repeat_of_a_loser_loses_again" at "the first answer";
+    repeats_checked_before_locking: LoadsBeforeLocking
+        => "p03_once::concurrent_repeats_apply_once" at "logged once";
+    greater_or_equal_on_clocks: GreaterOrEqualOnClocks
+        => "p04_merge::the_hlc_settles_equal_clocks_by_its_bytes" at "lesser bytes loses";
+    greater_or_equal_on_hlcs: GreaterOrEqualOnHlcs
+        => "p04_merge::the_operation_id_settles_full_ties" at "lesser id loses";
+    clock_stored_in_32_bits: ClockStoredIn32Bits
+        => "p04_merge::the_clock_outranks_the_hlc" at "lesser clock loses";
+    delete_ignores_stamps: DeleteIgnoresStamps
+        => "p05_tombstones::an_older_delete_loses" at "judged by its stamp";
+    delete_removes_the_row: DeleteRemovesTheRow
+        => "p05_tombstones::an_older_put_does_not_undo_a_delete" at "loses to a tombstone";
+    results_sorted_by_status: ResultsSortedByStatus
+        => "p06_each_its_own::results_come_in_the_order_of_the_operations" at "in order";
+    bad_operation_fails_the_batch: BadOperationFailsTheBatch
+        => "p06_each_its_own::a_bad_operation_is_rejected_alone" at "the call succeeds";
+    cursor_is_inclusive: CursorIsInclusive
+        => "p07_paging::a_pull_starts_after_its_cursor" at "version order";
+    filter_applied_after_the_limit: FilterAppliedAfterTheLimit
+        => "p07_paging::a_filter_that_matches_little_still_moves_the_cursor" at "the cursor moved";
+    pages_unbounded_in_bytes: PagesUnboundedInBytes
+        => "p07_paging::a_page_is_bounded_in_bytes" at "stated bytes";
+    gap_between_catch_up_and_live: GapBetweenCatchUpAndLive
+        => "p08_live::nothing_falls_between_catching_up_and_going_live" at "the subscription delivers";
+    lagging_subscriber_skips_ahead: LaggingSubscriberSkipsAhead
+        => "p08_live::a_stalled_reader_holds_up_nobody_and_misses_nothing" at "gets every version";
+    subscription_ignores_tables: SubscriptionIgnoresTables
+        => "p09_scope::a_table_filter_holds" at "a subscription has what the filter selects";
+    push_ignores_the_scopes_project: PushIgnoresTheScopesProject
+        => "p09_scope::a_project_cannot_write_outside_itself" at "outside the project";
+    workspace_ids_ignore_case: WorkspaceIdsIgnoreCase
+        => "p09_scope::workspaces_with_similar_names_share_nothing" at "only its own log";
+    integers_through_f64: IntegersThroughF64
+        => "p10_exact::numbers_keep_every_digit" at "the same values";
+    nul_stripped_from_strings: NulStrippedFromStrings
+        => "p10_exact::strings_come_back_unchanged" at "the same values";
+    payload_limit_not_enforced: PayloadLimitNotEnforced
+        => "p11_limits::a_payload_is_limited_in_bytes" at "past the limit";
+    field_history_not_stored: FieldHistoryNotStored
+        => "p12_patch::patches_of_different_fields_both_apply" at "an uncontested patch applies";
+    records_loaded_before_locking: LoadsBeforeLocking
+        => "p12_patch::concurrent_patches_lose_no_field" at "every field is there";
+    groups_ignored_on_push: GroupsIgnoredOnPush
+        => "p13_groups::a_rejected_member_holds_back_its_group" at "held back";
+    page_splits_a_group: PageSplitsAGroup
+        => "p13_groups::no_page_splits_a_group" at "splits a group";
+    cascade_stops_at_children: CascadeStopsAtChildren
+        => "p14_cascade::a_cascade_goes_to_any_depth" at "all below is deleted";
+    schema_ignored: SchemaIgnored
+        => "p14_cascade::a_delete_takes_all_that_refers_to_it" at "its own logged tombstone";
+    compaction_takes_a_live_record: CompactionTakesALiveRecord
+        => "p15_retention::compaction_never_takes_a_live_record" at "a pull from 0 is complete";
+    compaction_ignores_devices: CompactionIgnoresDevices
+        => "p15_retention::compaction_waits_for_devices" at "and no further";
+    compaction_drops_receipts: CompactionDropsReceipts
+        => "p15_retention::compaction_does_not_change_how_writes_are_judged" at "outlive compacted changes";
+    head_taken_from_the_log: HeadTakenFromTheLog
+        => "p15_retention::versions_go_on_after_the_whole_log_is_compacted" at "ends at the head";
+    checkpoint_is_an_epoch: CheckpointIsAnEpoch
+        => "p16_history_check::a_restore_is_noticed_also_once_the_log_has_regrown" at "the lost history";
+    members_shared_across_workspaces: MembersSharedAcrossWorkspaces
+        => "membership::members_belong_to_their_workspace" at "no role in another workspace";
+}
