@@ -1,1 +1,36 @@
 //! The Convex backend of Synclane.
+//!
+//! [`ConvexProvider`] calls the functions of the `synclane-convex` npm package, which
+//! is in this crate's `convex` folder, over the official Convex client: a push is a
+//! mutation, a pull is a query, and a subscription follows a reactive query.
+//!
+//! A device signs in with its user's token, and the functions check the user's role:
+//!
+//! ```
+//! use std::sync::Arc;
+//! use synclane_convex::ConvexProvider;
+//! use synclane_core::{Token, TokenRequest};
+//!
+//! # async fn session_token(_: Option<String>) -> Option<String> { None }
+//! let provider = ConvexProvider::builder("https://happy-otter-123.convex.cloud")
+//!     .with_token_source(Arc::new(|request: TokenRequest| async {
+//!         Ok(session_token(request.template).await.map(Token::new))
+//!     }))
+//!     .build()?;
+//! # Ok::<_, synclane_core::Error>(())
+//! ```
+//!
+//! A gateway has the [server credential](ConvexBuilder::with_server_key) instead, and
+//! checks its users itself. [`Fallback`](synclane_core::Fallback) joins the two ways.
+
+mod admin;
+mod builder;
+mod client_log;
+mod link;
+mod live;
+mod provider;
+mod session;
+mod socket;
+
+pub use builder::ConvexBuilder;
+pub use provider::ConvexProvider;

@@ -28,6 +28,7 @@
 mod call;
 mod clock;
 mod error;
+mod fallback;
 mod limits;
 mod membership;
 mod memory;
@@ -45,6 +46,7 @@ pub use async_trait::async_trait;
 pub use call::{CallRequest, CallResponse, CallSender};
 pub use clock::{HlcClock, SystemClock, Timestamp, WallClock};
 pub use error::{Error, ErrorCode, ErrorKind, Result};
+pub use fallback::Fallback;
 pub use limits::Limits;
 pub use membership::{Member, Membership, Role};
 pub use memory::{MemoryBackup, MemoryProvider};

@@ -1,0 +1,47 @@
+import { mutationGeneric, queryGeneric } from "convex/server";
+import type { RegisteredMutation, RegisteredQuery } from "convex/server";
+import { ConvexError, v } from "convex/values";
+import { Caller } from "./caller.js";
+import { SyncError } from "./model/errors.js";
+import { Reader } from "./model/reader.js";
+import type { Settings } from "./settings.js";
+import type { MutationCtx, QueryCtx } from "./storage/tables.js";
+
+const args = {
+  /** JSON text. As a Convex value, its numbers would be rounded and its names restricted. */
+  request: v.string(),
+  /** The server credential. */
+  key: v.optional(v.string()),
+  /** Tells two calls apart, since a client answers a query from an equal one that is under way. */
+  call: v.optional(v.number()),
+};
+
+type Args = { request: string; key?: string; call?: number };
+
+export type PublicQuery = RegisteredQuery<"public", Args, Promise<string>>;
+export type PublicMutation = RegisteredMutation<"public", Args, Promise<string>>;
+
+/** Answers an identified caller with JSON text. */
+type Handler<Ctx> = (ctx: Ctx, caller: Caller, request: Reader, text: string) => Promise<string>;
+
+/** The only way that a public function is made here, so that none goes without an identified caller. */
+export function endpoints(settings: Settings): {
+  query: (handler: Handler<QueryCtx>) => PublicQuery;
+  mutation: (handler: Handler<MutationCtx>) => PublicMutation;
+} {
+  function guarded<Ctx extends QueryCtx>(handler: Handler<Ctx>) {
+    return async (ctx: Ctx, { request, key }: Args): Promise<string> => {
+      try {
+        const caller = await Caller.identify(ctx, settings, key);
+        return await handler(ctx, caller, Reader.parse(request), request);
+      } catch (error) {
+        // A production deployment hides all of an error but the data of a `ConvexError`.
+        throw error instanceof SyncError ? new ConvexError({ kind: error.kind, message: error.message }) : error;
+      }
+    };
+  }
+  return {
+    query: (handler) => queryGeneric({ args, returns: v.string(), handler: guarded(handler) }),
+    mutation: (handler) => mutationGeneric({ args, returns: v.string(), handler: guarded(handler) }),
+  };
+}

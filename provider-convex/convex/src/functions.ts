@@ -1,0 +1,124 @@
+import type { AnyDataModel, GenericDataModel } from "convex/server";
+import { endpoints, type PublicMutation, type PublicQuery } from "./endpoint.js";
+import { type MaintenanceFunctions, maintenanceFunctions, workspacesAfter } from "./maintenance.js";
+import { SyncError } from "./model/errors.js";
+import { LIMITS } from "./model/limits.js";
+import { readPull, readPush, readScope } from "./model/requests.js";
+import { ROLES } from "./model/types.js";
+import { type Options, settle } from "./settings.js";
+import { backlogStep, isBusy, YIELD_MS } from "./storage/backlog.js";
+import { removeMember, roleOf, setMember } from "./storage/members.js";
+import { pull } from "./storage/pull.js";
+import { push } from "./storage/push.js";
+import { compactionStep, reportCursor, type Retention } from "./storage/retention.js";
+import { findWorkspace } from "./storage/workspace.js";
+
+/** Goes up when a caller of the old functions could no longer use the new ones. */
+const PROTOCOL = 1;
+
+export type Functions = MaintenanceFunctions &
+  Record<"info" | "head" | "pull" | "workspaces" | "role" | "members", PublicQuery> &
+  Record<"push" | "catchUp" | "reportCursor" | "compact" | "setMember" | "removeMember", PublicMutation>;
+
+/** Makes the functions, all of which `convex/synclane.ts` must export under their own names. */
+export function synclane<M extends GenericDataModel = AnyDataModel>(options: Options<M> = {}): Functions {
+  const settings = settle(options);
+  const { query, mutation } = endpoints(settings);
+  return {
+    ...maintenanceFunctions(settings),
+
+    info: query((_, caller, request) => {
+      caller.schemaIn(request);
+      const capabilities = ["patch", "groups", "cascade", "retention", "history_check"];
+      const info = { id: "convex", mode: "direct", limits: LIMITS, capabilities, userId: caller.user };
+      return Promise.resolve(JSON.stringify({ protocol: PROTOCOL, info }));
+    }),
+
+    head: query(async (ctx, caller, request) => {
+      const { workspace } = readScope(request);
+      await caller.require("viewer", workspace);
+      const found = await findWorkspace(ctx, workspace);
+      return JSON.stringify({ head: found?.head ?? 0, checkpoint: found?.checkpoint });
+    }),
+
+    pull: query(async (ctx, caller, request) => {
+      await caller.require("viewer", readScope(request).workspace);
+      return pull(ctx, readPull(request), request.maybe("count", "maxBytes"));
+    }),
+
+    push: mutation(async (ctx, caller, request, text) => {
+      // Another user's writes must wait for that user, whatever this one may do.
+      const user = caller.actingFor(request.maybe("id", "userId"));
+      await caller.require("editor", readScope(request).workspace);
+      return push(ctx, settings, { ...readPush(request, text), user }, caller.schemaIn(request));
+    }),
+
+    catchUp: mutation(async (ctx, caller, request) => {
+      const id = readScope(request).workspace;
+      await caller.require("editor", id);
+      const workspace = await findWorkspace(ctx, id);
+      if (workspace && isBusy(workspace)) await backlogStep(ctx, settings, workspace, YIELD_MS);
+      return JSON.stringify({ serverVersion: workspace?.head ?? 0, busy: workspace !== null && isBusy(workspace) });
+    }),
+
+    reportCursor: mutation(async (ctx, caller, request) => {
+      const [{ workspace }, user] = [readScope(request), caller.actingFor(request.maybe("id", "userId"))];
+      await caller.require("viewer", workspace);
+      await reportCursor(ctx, { workspace, device: request.id("deviceId"), cursor: request.count("version") }, user);
+      return "null";
+    }),
+
+    workspaces: query(async (ctx, caller, request) => {
+      if (!caller.isServer) throw new SyncError("forbidden", "listing workspaces takes the server credential");
+      const found = await workspacesAfter(ctx, request.maybe("id", "after"));
+      const items = found.filter(({ head }) => head > 0).map(({ workspace }) => workspace);
+      return JSON.stringify({ items, next: found.pop()?.workspace });
+    }),
+
+    compact: mutation(async (ctx, caller, request) => {
+      const id = request.id("workspaceId");
+      await caller.require("owner", id);
+      const period = (name: keyof Retention): number => {
+        const asked = request.maybe("count", name) ?? settings.retention[name];
+        return caller.isServer ? asked : Math.max(asked, settings.retention[name]);
+      };
+      const policy = {
+        retentionMs: period("retentionMs"),
+        deviceExpiryMs: period("deviceExpiryMs"),
+        receiptRetentionMs: period("receiptRetentionMs"),
+      };
+      const workspace = await findWorkspace(ctx, id);
+      const nothing = { horizon: 0, removedChanges: 0, removedTombstones: 0, done: true };
+      return JSON.stringify(workspace ? await compactionStep(ctx, workspace, policy) : nothing);
+    }),
+
+    role: query(async (ctx, caller, request) => {
+      const [workspace, user] = [request.text("workspaceId"), request.text("userId")];
+      if (user !== caller.user) await caller.require("viewer", workspace);
+      return JSON.stringify((await roleOf(ctx, workspace, user)) ?? null);
+    }),
+
+    members: query(async (ctx, caller, request) => {
+      const [workspace, after] = [request.text("workspaceId"), request.maybe("id", "after") ?? ""];
+      await caller.require("viewer", workspace);
+      const found = await ctx.db
+        .query("synclaneMembers")
+        .withIndex("by_user", (q) => q.eq("workspace", workspace).gt("user", after))
+        .take(100);
+      return JSON.stringify({ items: found.map(({ user, role }) => ({ user, role })), next: found.pop()?.user });
+    }),
+
+    setMember: mutation(async (ctx, caller, request) => {
+      const workspace = request.id("workspaceId");
+      await caller.require("owner", workspace);
+      await setMember(ctx, workspace, request.id("userId"), request.oneOf("role", ROLES));
+      return "null";
+    }),
+
+    removeMember: mutation(async (ctx, caller, request) => {
+      const workspace = request.text("workspaceId");
+      await caller.require("owner", workspace);
+      return JSON.stringify(await removeMember(ctx, workspace, request.text("userId")));
+    }),
+  };
+}

@@ -1,0 +1,73 @@
+import { type Crons, internalMutationGeneric, makeFunctionReference, type RegisteredMutation } from "convex/server";
+import { v } from "convex/values";
+import type { Settings } from "./settings.js";
+import { backlogStep, isBusy } from "./storage/backlog.js";
+import { compactionStep } from "./storage/retention.js";
+import type { MutationCtx, QueryCtx, Workspace } from "./storage/tables.js";
+import { findWorkspace } from "./storage/workspace.js";
+
+type Internal<Args extends Record<string, unknown>> = RegisteredMutation<"internal", Args, Promise<void>>;
+
+export interface MaintenanceFunctions {
+  /** A scheduled step of a workspace's backlog. */
+  resume: Internal<{ workspace: string; turn: number }>;
+  /** What the cron runs: schedules `sweepWorkspace` for every workspace. */
+  sweep: Internal<{ after?: string }>;
+  /** A scheduled step of a workspace's compaction. */
+  sweepWorkspace: Internal<{ workspace: string }>;
+}
+
+const sweep = makeFunctionReference<"mutation", { after?: string }>("synclane:sweep");
+const sweepWorkspace = makeFunctionReference<"mutation", { workspace: string }>("synclane:sweepWorkspace");
+
+/** Adds the compaction of all workspaces, once a day, to the application's crons. */
+export function scheduleCompaction(crons: Crons): Crons {
+  crons.interval("synclane compaction", { hours: 24 }, sweep, {});
+  return crons;
+}
+
+/** Some of the workspaces, in order, from after the id `after`. */
+export function workspacesAfter(ctx: QueryCtx, after = ""): Promise<Workspace[]> {
+  return ctx.db
+    .query("synclaneWorkspaces")
+    .withIndex("by_workspace", (q) => q.gt("workspace", after))
+    .take(100);
+}
+
+export function maintenanceFunctions(settings: Settings): MaintenanceFunctions {
+  return {
+    resume: internalMutationGeneric({
+      args: { workspace: v.string(), turn: v.number() },
+      handler: async (ctx: MutationCtx, args) => {
+        const workspace = await findWorkspace(ctx, args.workspace);
+        if (workspace?.turn === args.turn) await backlogStep(ctx, settings, workspace, 0);
+      },
+    }),
+
+    sweep: internalMutationGeneric({
+      args: { after: v.optional(v.string()) },
+      handler: async (ctx: MutationCtx, args) => {
+        let after: string | undefined;
+        for (const { workspace } of await workspacesAfter(ctx, args.after)) {
+          await ctx.scheduler.runAfter(0, sweepWorkspace, { workspace });
+          after = workspace;
+        }
+        if (after !== undefined) await ctx.scheduler.runAfter(0, sweep, { after });
+      },
+    }),
+
+    sweepWorkspace: internalMutationGeneric({
+      args: { workspace: v.string() },
+      handler: async (ctx: MutationCtx, args) => {
+        const workspace = await findWorkspace(ctx, args.workspace);
+        if (!workspace) return;
+        // A backup holds no scheduled steps, and a new hook has had none: start the backlog again.
+        if (isBusy(workspace) || workspace.mirrors !== settings.mirrors || workspace.mirroredUpTo < workspace.head) {
+          await backlogStep(ctx, settings, workspace, 0);
+        } else if (!(await compactionStep(ctx, workspace, settings.retention)).done) {
+          await ctx.scheduler.runAfter(0, sweepWorkspace, args);
+        }
+      },
+    }),
+  };
+}

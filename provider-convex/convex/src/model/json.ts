@@ -1,0 +1,112 @@
+// JSON taken apart and put together as text, so that no number is rounded and no
+// string rewritten. Everything here takes text that is known to be valid JSON.
+
+import { isUnicode } from "./text.js";
+
+/** A member of an object, as it was spelled. */
+export interface Field {
+  name: string;
+  value: string;
+}
+
+/** The top-level fields of an object, in order. Of two with one name the last counts. */
+export type Fields = Map<string, Field>;
+
+export function fieldsOf(object = "{}"): Fields {
+  const fields: Fields = new Map();
+  let name: string | undefined;
+  for (const value of partsOf(object)) {
+    if (name === undefined) {
+      name = value;
+    } else {
+      fields.set(unquote(name), { name, value });
+      name = undefined;
+    }
+  }
+  return fields;
+}
+
+export function joinFields(fields: Fields): string {
+  return `{${Array.from(fields.values(), ({ name, value }) => `${name}:${value}`).join(",")}}`;
+}
+
+/** The elements of an array, or the names and values of an object in turn. */
+export function partsOf(container: string): string[] {
+  const parts: string[] = [];
+  const token = /[^\s,:]/g;
+  token.lastIndex = container.search(/[[{]/) + 1;
+  for (;;) {
+    const found = token.exec(container);
+    if (found === null || found[0] === "]" || found[0] === "}") return parts;
+    token.lastIndex = scan(container, found.index).end;
+    parts.push(container.slice(found.index, token.lastIndex));
+  }
+}
+
+/** The levels of objects and arrays in `value`, itself included. */
+export function depthOf(value: string): number {
+  return scan(value, 0).depth;
+}
+
+/** The string that a literal stands for. One with an unpaired surrogate stands for its spelling. */
+export function unquote(literal: string): string {
+  if (!literal.includes("\\")) return literal.slice(1, -1);
+  const text = JSON.parse(literal) as string;
+  return isUnicode(text) ? text : literal;
+}
+
+/** Whether both lack the field or both give it the same value. */
+export function agreeOn(a: Fields, b: Fields, name: string): boolean {
+  return sameValue(a.get(name)?.value, b.get(name)?.value);
+}
+
+/** The JSON of `plain` with more members, whose values are JSON text already. */
+export function withRaw(plain: object, raw: Record<string, string | undefined>): string {
+  const members = [JSON.stringify(plain).slice(1, -1)].filter((text) => text !== "");
+  for (const [name, value] of Object.entries(raw)) {
+    if (value !== undefined) members.push(`"${name}":${value}`);
+  }
+  return `{${members.join(",")}}`;
+}
+
+/** Equal apart from white space, member order and escapes. Numbers count as spelled. */
+function sameValue(a: string | undefined, b: string | undefined): boolean {
+  if (a === b) return true;
+  if (a === undefined || b === undefined || a[0] !== b[0]) return false;
+  if (a.startsWith('"')) return unquote(a) === unquote(b);
+  if (a.startsWith("[")) {
+    const [ours, theirs] = [partsOf(a), partsOf(b)];
+    return ours.length === theirs.length && ours.every((part, at) => sameValue(part, theirs[at]));
+  }
+  if (!a.startsWith("{")) return false;
+  const [ours, theirs] = [fieldsOf(a), fieldsOf(b)];
+  return ours.size === theirs.size && [...ours.keys()].every((name) => agreeOn(ours, theirs, name));
+}
+
+/** Walks over the value that begins at `start`. */
+function scan(text: string, start: number): { end: number; depth: number } {
+  let [at, open, depth] = [start, 0, 0];
+  do {
+    const char = text.charAt(at);
+    if (char === '"') {
+      at = closingQuote(text, at);
+    } else if (char === "{" || char === "[") {
+      depth = Math.max(depth, ++open);
+    } else if (char === "}" || char === "]") {
+      open--;
+    } else if (open === 0) {
+      while (/[\w.+-]/.test(text.charAt(at + 1))) at++;
+    }
+    at++;
+  } while (open > 0 && at < text.length);
+  return { end: at, depth };
+}
+
+function closingQuote(text: string, opening: number): number {
+  for (let at = text.indexOf('"', opening + 1); at >= 0; at = text.indexOf('"', at + 1)) {
+    let slashes = 0;
+    while (text[at - slashes - 1] === "\\") slashes++;
+    if (slashes % 2 === 0) return at;
+  }
+  return text.length;
+}

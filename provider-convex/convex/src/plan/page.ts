@@ -1,0 +1,42 @@
+import { LIMITS } from "../model/limits.js";
+import type { PullRequest } from "../model/requests.js";
+import { type Change, changeSize, covers } from "../model/types.js";
+
+/** Cuts a page from the log: filtered, bounded in count and bytes, and never through a group. */
+export class PageBuilder {
+  readonly changes: Change[] = [];
+  bytes = 0;
+  /** The first version that did not fit. */
+  declined: number | undefined;
+  /** Where the last group, or the last change if it has none, starts in `changes`. */
+  private groupStart = 0;
+
+  constructor(private readonly request: PullRequest) {}
+
+  /** Offers the next change after the cursor, and says whether to go on. */
+  offer(change: Change): boolean {
+    const { scope, tables, limit } = this.request;
+    if (!covers(scope, change.project) || (tables.size > 0 && !tables.has(change.table))) return true;
+    if (!inOneGroup(this.changes[this.changes.length - 1], change)) this.groupStart = this.changes.length;
+    const bytes = this.bytes + changeSize(change);
+    // The first group may exceed the reader's limit: the cursor has to move.
+    const room = this.groupStart === 0 ? LIMITS.pageChanges : limit;
+    if (this.changes.length === 0 || (this.changes.length < room && bytes <= LIMITS.pageBytes)) {
+      this.bytes = bytes;
+      this.changes.push(change);
+      return true;
+    }
+    const unfinished = this.groupStart === 0 ? undefined : this.changes[this.groupStart];
+    this.endBefore((unfinished ?? change).version);
+    return false;
+  }
+
+  endBefore(version: number): void {
+    while ((this.changes[this.changes.length - 1]?.version ?? 0) >= version) this.changes.pop();
+    this.declined = version;
+  }
+}
+
+export function inOneGroup(last: Change | undefined, next: Change): boolean {
+  return last?.group !== undefined && last.group === next.group && last.committedAt === next.committedAt;
+}

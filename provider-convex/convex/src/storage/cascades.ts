@@ -1,0 +1,68 @@
+import { cascadedTombstone } from "../merge/cascade.js";
+import { toChange } from "../merge/record.js";
+import { attempt, SyncError } from "../model/errors.js";
+import type { Schema } from "../model/schema.js";
+import { type Change, covers, keyOf } from "../model/types.js";
+import { OverBudget } from "./budget.js";
+import { childrenOf } from "./links.js";
+import { Records } from "./records.js";
+import type { Doc, MutationCtx, Workspace } from "./tables.js";
+
+/** The children and parents that one step deals with. */
+const STEP = 500;
+
+type Pending = Doc<"synclaneCascades">;
+
+/** One step of the cascades that were too large for the push that began them. */
+export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema: Schema): Promise<void> {
+  const records = new Records(ctx, workspace, schema);
+  const changes: Change[] = [];
+  const oldest = (): Promise<Pending | null> =>
+    ctx.db
+      .query("synclaneCascades")
+      .withIndex("by_version", (q) => q.eq("workspace", workspace.workspace))
+      .first();
+
+  let pending = await oldest();
+  try {
+    for (let room = STEP; pending && room > 0; room--) {
+      records.budget.spend({ ranges: 2, documentsWritten: 1, bytesRead: 4096 });
+      const children = await childrenOf(ctx, records.budget, pending, room);
+      for (const child of children) {
+        await deleteChild(records, pending, child, changes);
+        pending.after = child;
+      }
+      room -= children.length;
+      if (room === 0) break;
+      await ctx.db.delete("synclaneCascades", pending._id);
+      pending = await oldest();
+    }
+  } catch (error) {
+    if (!(error instanceof OverBudget)) throw error;
+  }
+  if (pending) await ctx.db.patch("synclaneCascades", pending._id, { after: pending.after });
+  workspace.cascading = pending !== null;
+  await records.append(changes);
+}
+
+async function deleteChild(records: Records, pending: Pending, id: string, changes: Change[]): Promise<void> {
+  const { ctx, workspace, schema } = records;
+  const { parent, stamp, project, user } = pending;
+  await records.load([id]);
+  const [key, child] = [keyOf(id), records.states.get(id)];
+  if (!child || child.version > pending.version || !schema.parents(key.table, child.payload).includes(parent)) return;
+
+  // The delete is committed and can no longer be refused, so what it may not delete stays.
+  const version = workspace.head + changes.length + 1;
+  const tombstone = attempt(() => cascadedTombstone(stamp, id, child, version));
+  if (tombstone instanceof SyncError || !covers(pending, child.project)) return;
+
+  records.budget.spend({ documentsWritten: 1, bytesWritten: 2560 });
+  records.reserve(id, tombstone);
+  records.states.set(id, tombstone);
+  changes.push({ ...toChange(key, tombstone), user });
+  if (schema.isReferenced(key.table)) {
+    const next = { workspace: workspace.workspace, parent: id, version, stamp, project, user, after: "" };
+    await ctx.db.insert("synclaneCascades", next);
+  }
+}

@@ -1,0 +1,81 @@
+// The index from a parent to its children. A link that is no longer true costs a
+// cascade one look-up and nothing else, so removing it can wait for a transaction with room.
+
+import type { Schema } from "../model/schema.js";
+import { byteLength } from "../model/text.js";
+import { idOf } from "../model/types.js";
+import { Budget, OverBudget, sizeOf } from "./budget.js";
+import type { Doc, MutationCtx, QueryCtx, Workspace } from "./tables.js";
+
+type Linked = Pick<Doc<"synclaneRecords">, "workspace" | "table" | "key" | "links">;
+
+/** What removing a link costs at most. */
+export const UNLINK = { ranges: 2, documentsWritten: 1, bytesRead: 4096 };
+
+export function linkSize(workspace: string, parent: string, child: string): number {
+  return byteLength(workspace + parent + child) + 128;
+}
+
+/** Up to `count` records that may refer to `parent`, in order, from after the id `after`. */
+export async function childrenOf(
+  ctx: QueryCtx,
+  budget: Budget,
+  range: { workspace: string; parent: string; after: string },
+  count: number,
+): Promise<string[]> {
+  budget.spend({ ranges: 1 });
+  const links = await ctx.db
+    .query("synclaneLinks")
+    .withIndex("by_parent", (q) => {
+      return q.eq("workspace", range.workspace).eq("parent", range.parent).gt("child", range.after);
+    })
+    .take(count);
+  budget.note({ bytesRead: sizeOf(links) });
+  return links.map((link) => link.child);
+}
+
+/** Links `record` to `parents`, removes what other links `budget` allows, and gives those that exist. */
+export async function relink(ctx: MutationCtx, budget: Budget, record: Linked, parents: string[]): Promise<string[]> {
+  const [workspace, child, links] = [record.workspace, idOf(record), [...parents]];
+  for (const parent of parents) {
+    if (!record.links.includes(parent)) await ctx.db.insert("synclaneLinks", { workspace, parent, child });
+  }
+  for (const parent of record.links.filter((parent) => !parents.includes(parent))) {
+    if (!budget.affords(UNLINK)) {
+      links.push(parent);
+      continue;
+    }
+    budget.note(UNLINK);
+    const link = await ctx.db
+      .query("synclaneLinks")
+      .withIndex("by_parent", (q) => q.eq("workspace", workspace).eq("parent", parent).eq("child", child))
+      .first();
+    if (link) await ctx.db.delete("synclaneLinks", link._id);
+  }
+  return links;
+}
+
+/** One step of making the links for references that the schema has gained. */
+export async function linkStep(ctx: MutationCtx, workspace: Workspace, schema: Schema): Promise<void> {
+  const budget = new Budget();
+  const records = ctx.db
+    .query("synclaneRecords")
+    .withIndex("by_version", (q) => q.eq("workspace", workspace.workspace).gt("version", workspace.linkedUpTo ?? 0));
+  try {
+    for await (const record of records) {
+      const size = sizeOf(record);
+      const parents = schema.parents(record.table, record.payload);
+      const linkBytes = parents.reduce((sum, parent) => sum + linkSize(record.workspace, parent, idOf(record)), 0);
+      // Four ranges a record keep a step to about a thousand.
+      const writes = { documentsWritten: 1 + parents.length, bytesWritten: size + 2 * linkBytes };
+      budget.spend({ ranges: 4, bytesRead: 2 * size, ...writes });
+      if (parents.some((parent) => !record.links.includes(parent))) {
+        await ctx.db.patch("synclaneRecords", record._id, { links: await relink(ctx, budget, record, parents) });
+      }
+      workspace.linkedUpTo = record.version;
+    }
+    workspace.linkedUpTo = undefined;
+  } catch (error) {
+    if (!(error instanceof OverBudget)) throw error;
+  }
+}

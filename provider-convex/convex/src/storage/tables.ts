@@ -1,0 +1,123 @@
+import { defineTable } from "convex/server";
+import type {
+  DataModelFromSchemaDefinition,
+  GenericMutationCtx,
+  GenericQueryCtx,
+  SchemaDefinition,
+} from "convex/server";
+import { v } from "convex/values";
+
+const stamp = v.object({ deviceId: v.string(), opId: v.string(), hlc: v.string(), clock: v.number() });
+
+// What a caller shapes is kept as JSON text: Convex values round large integers and
+// restrict field names, nesting and the length of arrays.
+const change = {
+  workspace: v.string(),
+  version: v.number(),
+  table: v.string(),
+  key: v.string(),
+  payload: v.optional(v.string()),
+  stamp,
+  project: v.optional(v.string()),
+  group: v.optional(v.string()),
+  changedFields: v.optional(v.string()),
+  committedAt: v.number(),
+  user: v.optional(v.string()),
+};
+
+/** The tables of Synclane, to spread into the application's `defineSchema`. */
+export const synclaneTables = {
+  synclaneWorkspaces: defineTable({
+    workspace: v.string(),
+    head: v.number(),
+    horizon: v.number(),
+    /** The checkpoint for `head`. */
+    checkpoint: v.optional(v.string()),
+    /** The schema of the last push. */
+    schema: v.string(),
+    /** The references that the links are for, and how far they are made if not for all records. */
+    references: v.string(),
+    linkedUpTo: v.optional(v.number()),
+    /** Whether it has rows in `synclaneCascades`. */
+    cascading: v.boolean(),
+    /** The tables that have an `apply` hook, and how far those have seen the log. */
+    mirrors: v.string(),
+    mirroredUpTo: v.number(),
+    /** Counts scheduled steps, so that only the latest runs. */
+    turn: v.number(),
+  }).index("by_workspace", ["workspace"]),
+
+  /** The latest change of each key. With `synclaneSuperseded` it makes the log. */
+  synclaneRecords: defineTable({
+    ...change,
+    deleted: v.boolean(),
+    history: v.optional(v.string()),
+    /** The parents that have a row for this record in `synclaneLinks`. */
+    links: v.array(v.string()),
+  })
+    .index("by_key", ["workspace", "table", "key"])
+    .index("by_version", ["workspace", "version"])
+    .index("by_deleted", ["workspace", "deleted", "version"]),
+
+  synclaneSuperseded: defineTable(change).index("by_version", ["workspace", "version"]),
+
+  /** Every reference of a live record, and some that are no more. */
+  synclaneLinks: defineTable({ workspace: v.string(), parent: v.string(), child: v.string() }).index(
+    "by_parent",
+    ["workspace", "parent", "child"],
+  ),
+
+  /** Deleted records whose children wait for a later step. */
+  synclaneCascades: defineTable({
+    workspace: v.string(),
+    parent: v.string(),
+    version: v.number(),
+    stamp,
+    project: v.optional(v.string()),
+    user: v.optional(v.string()),
+    /** The last child that has been dealt with. */
+    after: v.string(),
+  }).index("by_version", ["workspace", "version"]),
+
+  synclaneReceipts: defineTable({
+    workspace: v.string(),
+    opId: v.string(),
+    table: v.string(),
+    key: v.string(),
+    status: v.union(v.literal("applied"), v.literal("superseded"), v.literal("conflict")),
+    version: v.number(),
+    lostFields: v.optional(v.string()),
+  })
+    .index("by_op", ["workspace", "opId"])
+    .index("by_version", ["workspace", "version"]),
+
+  synclaneCommits: defineTable({
+    workspace: v.string(),
+    first: v.number(),
+    last: v.number(),
+    nonce: v.string(),
+    at: v.number(),
+  }).index("by_last", ["workspace", "last"]),
+
+  synclaneDevices: defineTable({
+    workspace: v.string(),
+    device: v.string(),
+    cursor: v.number(),
+    seen: v.number(),
+    owner: v.optional(v.string()),
+  })
+    .index("by_device", ["workspace", "device"])
+    .index("by_seen", ["workspace", "seen"]),
+
+  synclaneMembers: defineTable({
+    workspace: v.string(),
+    user: v.string(),
+    role: v.union(v.literal("viewer"), v.literal("editor"), v.literal("owner")),
+  }).index("by_user", ["workspace", "user"]),
+};
+
+export type Model = DataModelFromSchemaDefinition<SchemaDefinition<typeof synclaneTables, true>>;
+export type Doc<Table extends keyof Model> = Model[Table]["document"];
+export type QueryCtx = GenericQueryCtx<Model>;
+export type MutationCtx = GenericMutationCtx<Model>;
+export type Workspace = Doc<"synclaneWorkspaces">;

@@ -1,0 +1,49 @@
+import { Reader } from "../model/reader.js";
+import { Schema } from "../model/schema.js";
+import type { Settings } from "../settings.js";
+import type { MutationCtx, QueryCtx, Workspace } from "./tables.js";
+
+export function findWorkspace(ctx: QueryCtx, workspace: string): Promise<Workspace | null> {
+  return ctx.db
+    .query("synclaneWorkspaces")
+    .withIndex("by_workspace", (q) => q.eq("workspace", workspace))
+    .first();
+}
+
+export async function openWorkspace(ctx: MutationCtx, workspace: string): Promise<Workspace> {
+  const found = await findWorkspace(ctx, workspace);
+  if (found) return found;
+  const { text: schema, references } = new Schema();
+  const fields = { workspace, head: 0, horizon: 0, schema, references, cascading: false };
+  const made = { ...fields, mirrors: "", mirroredUpTo: 0, turn: 0 };
+  return { ...made, _id: await ctx.db.insert("synclaneWorkspaces", made), _creationTime: 0 };
+}
+
+/**
+ * Brings `workspace` in line with the rules in force, and gives its schema: that of the
+ * functions, or else `offered`, or else the one it had. What changed becomes backlog.
+ */
+export function adoptRules(workspace: Workspace, settings: Settings, offered?: Schema): Schema {
+  const schema = settings.schema ?? offered ?? new Schema(Reader.parse(workspace.schema));
+  workspace.schema = schema.text;
+  if (workspace.references !== schema.references) {
+    workspace.references = schema.references;
+    // Links that are no longer needed do no harm; only missing ones do.
+    const needsLinks = workspace.head > 0 && schema.references !== new Schema().references;
+    workspace.linkedUpTo = needsLinks ? 0 : undefined;
+  }
+  if (workspace.mirrors !== settings.mirrors) {
+    workspace.mirrors = settings.mirrors;
+    workspace.mirroredUpTo = 0;
+  }
+  return schema;
+}
+
+export async function saveWorkspace(ctx: MutationCtx, workspace: Workspace): Promise<void> {
+  await ctx.db.replace("synclaneWorkspaces", workspace._id, withoutSystemFields(workspace));
+}
+
+export function withoutSystemFields<T extends object>(document: T): Omit<T, "_id" | "_creationTime"> {
+  const fields = Object.entries(document).filter(([name]) => !name.startsWith("_"));
+  return Object.fromEntries(fields) as T;
+}

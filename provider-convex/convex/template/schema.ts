@@ -1,0 +1,4 @@
+import { defineSchema } from "convex/server";
+import { synclaneTables } from "synclane-convex";
+
+export default defineSchema({ ...synclaneTables });

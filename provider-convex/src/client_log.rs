@@ -1,0 +1,65 @@
+//! Keeps the official client's log to itself.
+//!
+//! At the debug level the client logs every message that it sends, credentials and
+//! records included. And its log is the only place where it says why a socket failed.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use tracing::field::Field;
+use tracing::level_filters::LevelFilter;
+use tracing::span::{Attributes, Id, Record};
+use tracing::subscriber::Interest;
+use tracing::{Event, Level, Metadata, Subscriber};
+
+/// A subscriber that keeps the first error and drops all else.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ClientLog(Arc<OnceLock<String>>);
+
+impl ClientLog {
+    /// What first went wrong, for people. Nothing is decided by it.
+    pub(crate) fn cause(&self) -> Option<&str> {
+        let line = self.0.get()?.lines().next()?;
+        // What the client means to do next does not happen: its socket is given up.
+        let line = line
+            .split(". Backing off")
+            .next()?
+            .split(". Restarting")
+            .next()?;
+        Some(line.trim_start_matches("Convex WebSocketWorker failed: "))
+    }
+}
+
+impl Subscriber for ClientLog {
+    fn register_callsite(&self, _: &'static Metadata<'static>) -> Interest {
+        Interest::sometimes()
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && *metadata.level() == Level::ERROR
+    }
+
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(LevelFilter::ERROR)
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            if field.name() == "message" && self.enabled(event.metadata()) {
+                self.0.get_or_init(|| format!("{value:?}"));
+            }
+        });
+    }
+
+    fn new_span(&self, _: &Attributes<'_>) -> Id {
+        Id::from_u64(1)
+    }
+
+    fn record(&self, _: &Id, _: &Record<'_>) {}
+
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+
+    fn enter(&self, _: &Id) {}
+
+    fn exit(&self, _: &Id) {}
+}

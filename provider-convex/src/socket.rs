@@ -1,0 +1,175 @@
+//! An official client that lives for one WebSocket.
+//!
+//! Left alone, the client reconnects for ever, sends its mutations again under
+//! whatever token it has by then, and tells its caller nothing. So each client gets
+//! a thread and a runtime of its own, which end with its first connection. That
+//! fails every call under way, and discards all that was not sent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use convex::{
+    ConvexClient, ConvexClientBuilder, FunctionResult, QuerySubscription, Value, WebSocketState,
+};
+use synclane_core::{Error, ErrorKind, Result, Token};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::client_log::ClientLog;
+
+pub(crate) type Args = BTreeMap<String, Value>;
+
+enum Command {
+    Authenticate(Token, oneshot::Sender<()>),
+    Close,
+}
+
+/// Dropping it closes it.
+pub(crate) struct Socket {
+    client: ConvexClient,
+    commands: mpsc::UnboundedSender<Command>,
+    status: Arc<Status>,
+}
+
+#[derive(Default)]
+struct Status {
+    has_connected: AtomicBool,
+    is_closed: AtomicBool,
+    log: ClientLog,
+}
+
+impl Socket {
+    /// Starts to connect. Calls wait for the connection, and fail if that does.
+    pub(crate) async fn open(url: &str) -> Result<Self> {
+        // Without one, the client panics on its first `https` connection. An error says that there is one.
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds anywhere"
+        )]
+        let _ = rustls::crypto::ring::default_provider().install_default();
+
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let (started, client) = oneshot::channel();
+        let status = Arc::new(Status::default());
+        let (url, shared) = (url.to_owned(), Arc::clone(&status));
+        let work = move || {
+            let _log = tracing::subscriber::set_default(shared.log.clone());
+            match tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+            {
+                Ok(runtime) => {
+                    runtime.block_on(run(&url, started, inbox, &shared));
+                    shared.is_closed.store(true, Ordering::Release);
+                    runtime.shutdown_background();
+                }
+                Err(cause) => drop(started.send(Err(cannot_start(cause)))),
+            }
+        };
+        let thread = std::thread::Builder::new().name("synclane-convex".into());
+        thread.spawn(work).map_err(cannot_start)?;
+        Ok(Self {
+            client: client.await.map_err(cannot_start)??,
+            commands,
+            status,
+        })
+    }
+
+    /// Makes later calls with `token`. Convex answers a bad one by closing the socket.
+    pub(crate) async fn authenticate(&self, token: &Token) -> Result<()> {
+        let (done, queued) = oneshot::channel();
+        let _ = self
+            .commands
+            .send(Command::Authenticate(token.clone(), done));
+        queued.await.map_err(|_| self.lost())
+    }
+
+    pub(crate) async fn mutation(&self, function: &str, args: Args) -> Result<FunctionResult> {
+        let mut client = self.client.clone();
+        client
+            .mutation(function, args)
+            .await
+            .map_err(|_| self.lost())
+    }
+
+    /// The values of a query, until the socket is lost.
+    pub(crate) async fn subscribe(&self, function: &str, args: Args) -> Result<QuerySubscription> {
+        let mut client = self.client.clone();
+        client
+            .subscribe(function, args)
+            .await
+            .map_err(|_| self.lost())
+    }
+
+    pub(crate) fn close(&self) {
+        self.status.is_closed.store(true, Ordering::Release);
+        let _ = self.commands.send(Command::Close);
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.status.is_closed.load(Ordering::Acquire) || self.commands.is_closed()
+    }
+
+    /// Whether the other side ever took the connection.
+    pub(crate) fn has_connected(&self) -> bool {
+        self.status.has_connected.load(Ordering::Acquire)
+    }
+
+    /// The error of a call that ended with the socket.
+    pub(crate) fn lost(&self) -> Error {
+        self.close();
+        let message = match self.has_connected() {
+            true => "the connection to Convex was lost",
+            false => "cannot connect to Convex",
+        };
+        self.explain(Error::new(ErrorKind::Unavailable, message))
+    }
+
+    /// Gives `error` the client's word on what went wrong.
+    pub(crate) fn explain(&self, error: Error) -> Error {
+        match self.status.log.cause() {
+            Some(cause) => error.with_source(cause),
+            None => error,
+        }
+    }
+}
+
+async fn run(
+    url: &str,
+    started: oneshot::Sender<Result<ConvexClient>>,
+    mut commands: mpsc::UnboundedReceiver<Command>,
+    status: &Status,
+) {
+    let (report, mut states) = mpsc::channel(8);
+    let mut client = match ConvexClientBuilder::new(url)
+        .with_on_state_change(report)
+        .build()
+        .await
+    {
+        Ok(client) => client,
+        Err(cause) => return drop(started.send(Err(cannot_start(cause)))),
+    };
+    let _ = started.send(Ok(client.clone()));
+    let mut has_begun = false;
+    loop {
+        tokio::select! {
+            biased;
+            state = states.recv() => match state {
+                Some(WebSocketState::Connected) => status.has_connected.store(true, Ordering::Release),
+                Some(WebSocketState::Connecting) if !has_begun => has_begun = true,
+                _ => return,
+            },
+            command = commands.recv() => match command {
+                Some(Command::Authenticate(token, done)) => {
+                    client.set_auth(Some(token.secret().into())).await;
+                    let _ = done.send(());
+                }
+                Some(Command::Close) | None => return,
+            },
+        }
+    }
+}
+
+fn cannot_start(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
+    Error::new(ErrorKind::Unavailable, "cannot start the Convex client").with_source(cause)
+}
