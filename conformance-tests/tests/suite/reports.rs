@@ -111,3 +111,21 @@ async fn an_error_of_the_harness_is_a_failure_and_no_skip() {
         r"no server\u{1b}[2J"
     );
 }
+
+#[tokio::test]
+async fn a_run_can_be_spawned_and_tells_of_each_case() {
+    let (sender, ended) = std::sync::mpsc::channel();
+    let harness = Harness::from_running(MemoryProvider::new()).with_filter("p05");
+    let run = async move {
+        harness
+            .run_with_progress(|case| sender.send(case.name.clone()).unwrap())
+            .await
+    };
+    let report = tokio::spawn(run).await.unwrap();
+    assert_eq!(report.tally().passed, 6);
+    assert!(
+        ended
+            .iter()
+            .eq(report.cases.into_iter().map(|case| case.name))
+    );
+}
