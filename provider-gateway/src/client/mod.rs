@@ -1,0 +1,15 @@
+//! The device's side.
+
+mod answer;
+mod base;
+mod builder;
+mod calls;
+mod events;
+mod provider;
+mod subscription;
+mod transport;
+mod upload;
+
+pub use builder::{GatewayProviderBuilder, HttpCallSenderBuilder};
+pub use calls::HttpCallSender;
+pub use provider::GatewayProvider;

@@ -1,0 +1,271 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
+use reqwest::{Method, Response, StatusCode};
+use serde::Serialize;
+use synclane_core::{
+    Compacted, Compaction, CursorReport, Error, ErrorKind, Health, Limits, Operation, Page,
+    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, RetentionPolicy,
+    Scope, SyncProvider, UserId, WorkspaceId,
+};
+
+use super::subscription::{self, Pace};
+use super::transport::Transport;
+use super::{GatewayProviderBuilder, answer, base};
+use crate::codec;
+use crate::wire::{self, GcRequest};
+
+const ERROR_BYTES: usize = 64 << 10;
+
+/// A provider that calls a gateway, or any other server of the HTTP protocol.
+/// Clones share their connections.
+///
+/// ```
+/// use std::sync::Arc;
+/// use synclane_core::Token;
+/// use synclane_gateway::GatewayProvider;
+///
+/// let provider = GatewayProvider::builder("https://example.com/sync")
+///     .token_source(Arc::new(Token::new("the user's token")))
+///     .build()?;
+/// # Ok::<_, synclane_core::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct GatewayProvider {
+    pub(super) transport: Arc<Transport>,
+    pub(super) pace: Pace,
+    server: Arc<Mutex<Option<Server>>>,
+}
+
+/// What `info` last told of the server.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Server {
+    /// It has only the base protocol.
+    pub(super) is_base: bool,
+    limits: Limits,
+    takes_gzip: bool,
+}
+
+impl GatewayProvider {
+    /// A provider for the server at `url`, which may have a path in front of
+    /// `/api/sync`. It does not touch the network.
+    pub fn new(url: impl AsRef<str>) -> Result<Self> {
+        Self::builder(url).build()
+    }
+
+    /// Like [`new`](Self::new), with a token and other settings.
+    pub fn builder(url: impl AsRef<str>) -> GatewayProviderBuilder {
+        GatewayProviderBuilder::new(url.as_ref())
+    }
+
+    pub(super) fn from_parts(transport: Transport, pace: Pace) -> Self {
+        Self {
+            transport: Arc::new(transport),
+            pace,
+            server: Arc::default(),
+        }
+    }
+
+    pub(super) async fn server(&self) -> Result<Server> {
+        let known = *self.server.lock();
+        match known {
+            Some(server) => Ok(server),
+            None => Ok(self.introduce().await?.0),
+        }
+    }
+
+    async fn introduce(&self) -> Result<(Server, ProviderInfo)> {
+        let request = self.transport.request(Method::GET, wire::INFO)?;
+        let (response, token) = self.transport.send(&request).await?;
+        let is_base = response.status() == StatusCode::NOT_FOUND;
+        let takes_gzip = !is_base && codec::takes_gzip(response.headers());
+        let info = if is_base {
+            let refusal = self.refusal(response).await;
+            // Neither a gateway asked at the wrong path nor a proxy that has lost
+            // its gateway may talk a device out of patches and groups.
+            let was_full = self.server.lock().is_some_and(|server| !server.is_base);
+            if was_full || refusal.kind() == ErrorKind::NotFound {
+                return Err(refusal.context(format_args!("no gateway at {}", request.url)));
+            }
+            let mut info = base::info();
+            info.user = token.and_then(|token| token.user().cloned());
+            info
+        } else {
+            answer::parse(&self.body(response).await?, "a gateway's info")?
+        };
+        let server = Server {
+            is_base,
+            limits: info.limits,
+            takes_gzip: takes_gzip && self.transport.compresses,
+        };
+        *self.server.lock() = Some(server);
+        Ok((server, info))
+    }
+
+    /// Posts `value`, of about `size` bytes, on behalf of `user`.
+    async fn post<T: Serialize + Send + 'static>(
+        &self,
+        route: &str,
+        value: T,
+        size: usize,
+        user: Option<UserId>,
+    ) -> Result<Vec<u8>> {
+        let server = self.server().await?;
+        let body = codec::encode(value, size, server.takes_gzip).await?;
+        let mut request = self.transport.request(Method::POST, route)?;
+        let headers = &mut request.headers;
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(wire::JSON));
+        if body.gzipped {
+            headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+        request.body = Some(body.bytes);
+        // A gateway checks the user itself, and knows better than the token does.
+        request.only_as = user.filter(|_| server.is_base);
+        self.body(self.transport.send(&request).await?.0).await
+    }
+
+    async fn body(&self, response: Response) -> Result<Vec<u8>> {
+        if !response.status().is_success() {
+            return Err(self.refusal(response).await);
+        }
+        let body = self.transport.read(response, answer::MAX_BYTES).await?;
+        match body.len() > answer::MAX_BYTES {
+            true => Err(answer::protocol("the answer does not end")),
+            false => Ok(body),
+        }
+    }
+
+    pub(super) async fn refusal(&self, mut response: Response) -> Error {
+        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
+        // The status counts even if the body is lost.
+        let body = self.transport.read(response, ERROR_BYTES).await;
+        let error = answer::refusal(status, &headers, &body.unwrap_or_default());
+        if error.kind() == ErrorKind::WrongUser {
+            self.transport.forget_token().await;
+        }
+        error
+    }
+}
+
+/// Reads an answer that may be empty, but is JSON if it is not.
+fn acknowledgement(body: &[u8]) -> Result<serde_json::Value> {
+    match body.trim_ascii() {
+        [] => Ok(serde_json::Value::Null),
+        json => answer::parse(json, "an acknowledgement"),
+    }
+}
+
+#[async_trait]
+impl SyncProvider for GatewayProvider {
+    async fn push(&self, request: PushRequest) -> Result<PushResponse> {
+        let server = self.server().await?;
+        let ops = request.ops.iter();
+        let sent: Vec<_> = ops.clone().map(|op| op.stamp.op_id.clone()).collect();
+        let size = ops.map(Operation::size).sum();
+        let user = request.user.clone();
+        let body = if server.is_base {
+            // Such a server would only say that the request is invalid.
+            server.limits.check_batch(&request)?;
+            self.post(wire::PUSH, base::push(request), size, user)
+                .await?
+        } else {
+            self.post(wire::PUSH, request, size, user).await?
+        };
+        codec::offload(body.len(), move || {
+            let mut response = answer::parse(&body, "the results of a push")?;
+            if server.is_base {
+                base::sort_results(&sent, &mut response);
+            }
+            answer::check_results(&sent, &response)?;
+            Ok(response)
+        })
+        .await
+    }
+
+    async fn pull(&self, mut request: PullRequest) -> Result<Page> {
+        let server = self.server().await?;
+        request.limit = request.limit.min(server.limits.page_changes).max(1);
+        let asked = match server.is_base {
+            true => base::pull(&request),
+            false => request.clone(),
+        };
+        let body = self.post(wire::PULL, asked, 0, None).await?;
+        codec::offload(body.len(), move || {
+            let page = match server.is_base {
+                true => base::page(&request, &body)?,
+                false => answer::parse(&body, "a page")?,
+            };
+            answer::check_page(request.cursor, &page)?;
+            Ok(page)
+        })
+        .await
+    }
+
+    fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
+        subscription::follow(self, request)
+    }
+
+    /// Asks the token source and the server anew, so it tells who is signed in now.
+    async fn info(&self) -> Result<ProviderInfo> {
+        self.transport.forget_token().await;
+        Ok(self.introduce().await?.1)
+    }
+
+    async fn report_cursor(&self, mut report: CursorReport) -> Result<()> {
+        let user = report.user.clone();
+        if self.server().await?.is_base {
+            report.user = None;
+        }
+        acknowledgement(&self.post(wire::UPDATE_CURSOR, report, 0, user).await?).map(drop)
+    }
+
+    async fn health(&self) -> Result<Health> {
+        let request = self.transport.request(Method::GET, wire::HEALTH)?;
+        let (response, _) = self.transport.send(&request).await?;
+        if response.status().is_server_error() {
+            return Err(self.refusal(response).await);
+        }
+        // The route may be missing or the application's own, so the protocol has the last word.
+        self.introduce().await.map(|_| Health::default())
+    }
+
+    fn compaction(&self) -> Option<&dyn Compaction> {
+        Some(self)
+    }
+
+    async fn dispose(&self) {
+        self.transport.pool.reset();
+    }
+}
+
+#[async_trait]
+impl Compaction for GatewayProvider {
+    /// Always [`ErrorKind::Unsupported`]: no caller may learn of others' workspaces.
+    async fn workspaces(&self) -> Result<Vec<WorkspaceId>> {
+        let message = "a gateway does not list its workspaces; name the one to compact";
+        Err(Error::new(ErrorKind::Unsupported, message))
+    }
+
+    /// The server keeps at least what its own policy says.
+    async fn compact(&self, id: &WorkspaceId, policy: &RetentionPolicy) -> Result<Compacted> {
+        let seconds =
+            |time: Duration| (time.as_secs()).saturating_add((time.subsec_nanos() > 0).into());
+        let request = || GcRequest {
+            scope: Scope::new(id),
+            retention_seconds: seconds(policy.retention),
+            device_expiry_seconds: seconds(policy.device_expiry),
+            receipt_retention_seconds: seconds(policy.receipt_retention),
+        };
+        let body = self.post(wire::GC_CHANGE_LOG, request(), 0, None).await?;
+        if !self.server().await?.is_base {
+            return answer::parse(&body, "the outcome of a compaction");
+        }
+        // Such a server has a route for each half, and no agreed way to tell what went.
+        acknowledgement(&body)?;
+        acknowledgement(&self.post(wire::GC_TOMBSTONES, request(), 0, None).await?)?;
+        Ok(Compacted::default())
+    }
+}

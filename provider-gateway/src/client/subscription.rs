@@ -1,0 +1,217 @@
+//! Following the log: by a stream where one gets through, and else by polling.
+
+use std::time::Duration;
+
+use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
+use reqwest::{Method, Response};
+use synclane_core::{
+    ErrorKind, Limits, Page, PageStream, PullRequest, Result, SyncProvider, Token,
+};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::events::EventReader;
+use super::{GatewayProvider, answer};
+use crate::{codec, wire};
+
+/// How long to poll before trying a stream again. It doubles up to the longest.
+const FIRST_SPELL: Duration = Duration::from_secs(30);
+const LONGEST_SPELL: Duration = Duration::from_secs(15 * 60);
+/// Streams in a row that may end after no more than their first page.
+const FRUITLESS_STREAMS: u32 = 2;
+/// Proxies refuse a request line of more than about 8 KiB.
+const URL_BYTES: usize = 6000;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Pace {
+    pub(super) poll_interval: Duration,
+    pub(super) heartbeat_timeout: Duration,
+    pub(super) first_page_timeout: Duration,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            poll_interval: Duration::from_secs(2),
+            heartbeat_timeout: Duration::from_secs(40),
+            first_page_timeout: Duration::from_secs(4),
+        }
+    }
+}
+
+pub(super) fn follow(provider: &GatewayProvider, mut request: PullRequest) -> PageStream<'_> {
+    Box::pin(async_stream::try_stream! {
+        Limits::check_pull(&request)?;
+        let mut first = true;
+        // Moves the cursor, and says whether the subscriber should get the page.
+        let mut accept = |request: &mut PullRequest, page: &Page| {
+            let moved = page.next_cursor > request.cursor;
+            request.advance(page);
+            std::mem::take(&mut first) || moved
+        };
+        let (mut spell, mut fruitless) = (FIRST_SPELL, 0);
+        loop {
+            if let Some(mut stream) = Connection::open(provider, &request).await? {
+                while let Some(page) = stream.next(&request).await? {
+                    if accept(&mut request, &page) {
+                        yield page;
+                    }
+                }
+                if stream.has_flowed {
+                    (spell, fruitless) = (FIRST_SPELL, 0);
+                } else {
+                    fruitless += 1;
+                }
+                if stream.has_begun && fruitless < FRUITLESS_STREAMS {
+                    drop(stream);
+                    // Spreads out the devices that one gateway has just let go.
+                    sleep(Duration::from_millis(fastrand::u64(10..250))).await;
+                    continue;
+                }
+            }
+
+            // If the network is at fault and not the stream, the first pull says so.
+            tracing::debug!(?spell, "no stream gets through; polling");
+            let began = Instant::now();
+            while began.elapsed() < spell {
+                let page = provider.pull(request.clone()).await?;
+                let has_more = page.has_more;
+                if accept(&mut request, &page) {
+                    yield page;
+                }
+                if !has_more {
+                    sleep(provider.pace.poll_interval).await;
+                }
+            }
+            spell = LONGEST_SPELL.min(spell * 2);
+        }
+    })
+}
+
+struct Connection<'a> {
+    provider: &'a GatewayProvider,
+    response: Response,
+    token: Option<Token>,
+    reader: EventReader,
+    /// The first page has come.
+    has_begun: bool,
+    /// A heartbeat or a page has come after that, so nothing holds the stream back.
+    has_flowed: bool,
+}
+
+impl<'a> Connection<'a> {
+    /// Opens a stream, unless there is none to be had.
+    async fn open(provider: &'a GatewayProvider, request: &PullRequest) -> Result<Option<Self>> {
+        let mut outgoing = provider.transport.request(Method::GET, wire::STREAM)?;
+        outgoing.url.set_query(Some(&query(request)));
+        if provider.server().await?.is_base || outgoing.url.as_str().len() > URL_BYTES {
+            return Ok(None);
+        }
+        let headers = &mut outgoing.headers;
+        headers.insert(ACCEPT, HeaderValue::from_static(wire::EVENT_STREAM));
+        // A proxy that compresses holds bytes back.
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+
+        let sending = provider.transport.send(&outgoing);
+        let Ok(answer) = timeout(provider.pace.first_page_timeout, sending).await else {
+            return Ok(None);
+        };
+        let (response, token) = answer?;
+        match response.status().as_u16() {
+            200 => {}
+            404 | 405 | 414 | 501 => return Ok(None),
+            _ => return Err(provider.refusal(response).await),
+        }
+        let kind = response.headers().get(CONTENT_TYPE);
+        if !kind.is_some_and(|kind| kind.as_bytes().starts_with(wire::EVENT_STREAM.as_bytes())) {
+            return Err(answer::protocol("the answer is not a stream of events"));
+        }
+        Ok(Some(Self {
+            provider,
+            response,
+            token,
+            reader: EventReader::default(),
+            has_begun: false,
+            has_flowed: false,
+        }))
+    }
+
+    /// The page that follows `request`, or none if the stream is over and another may do.
+    async fn next(&mut self, request: &PullRequest) -> Result<Option<Page>> {
+        loop {
+            let Some(event) = self.reader.take() else {
+                match self.receive().await? {
+                    true => continue,
+                    false => return Ok(None),
+                }
+            };
+            match event.name.as_slice() {
+                b"changes" => {
+                    let size = event.data.len();
+                    let page = codec::offload(size, move || answer::parse(&event.data, "a page"));
+                    let page = page.await?;
+                    answer::check_page(request.cursor, &page)?;
+                    self.has_flowed |= self.has_begun;
+                    self.has_begun = true;
+                    return Ok(Some(page));
+                }
+                b"error" => return self.end(&event.data).await.map(|()| None),
+                _ => {}
+            }
+        }
+    }
+
+    /// Waits for more bytes, and says whether any came.
+    async fn receive(&mut self) -> Result<bool> {
+        let patience = match self.has_begun {
+            true => self.provider.pace.heartbeat_timeout,
+            false => self.provider.pace.first_page_timeout,
+        };
+        match timeout(patience, self.response.chunk()).await {
+            Ok(Ok(Some(bytes))) => {
+                self.reader.feed(&bytes);
+                self.has_flowed |= self.has_begun && self.reader.has_seen_comment;
+            }
+            Ok(_) => return Ok(false),
+            Err(_) => {
+                tracing::debug!(?patience, "the stream is silent");
+                self.provider.transport.pool.reset();
+                return Ok(false);
+            }
+        }
+        match self.reader.unfinished() > answer::MAX_BYTES {
+            true => Err(answer::protocol("an event does not end")),
+            false => Ok(true),
+        }
+    }
+
+    /// Takes the server's reason for ending. It is final unless a new stream can mend it.
+    async fn end(&mut self, reason: &[u8]) -> Result<()> {
+        let error = answer::stream_error(reason);
+        match error.kind() {
+            ErrorKind::Unauthenticated => self.provider.transport.refuse(self.token.as_ref()).await,
+            ErrorKind::Unavailable => {}
+            _ => return Err(error),
+        }
+        Ok(())
+    }
+}
+
+fn query(request: &PullRequest) -> String {
+    let mut query = url::form_urlencoded::Serializer::new(String::new());
+    query.append_pair("workspaceId", request.scope.workspace.as_str());
+    if let Some(project) = &request.scope.project {
+        query.append_pair("projectId", project.as_str());
+    }
+    query.append_pair("cursor", &request.cursor.to_string());
+    query.append_pair("limit", &request.limit.clamp(1, 1 << 30).to_string());
+    if let Some(tables) = request.table_filter() {
+        query.append_pair("tables", &tables.join(","));
+    }
+    if let Some(checkpoint) = &request.checkpoint {
+        query.append_pair("checkpoint", checkpoint.as_str());
+    }
+    if request.latest_only {
+        query.append_pair("latestOnly", "true");
+    }
+    query.finish()
+}

@@ -1,0 +1,254 @@
+//! Requests to one base URL, with the user's token.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Method, Response, StatusCode};
+use rustls::RootCertStore;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use synclane_core::{
+    Error, ErrorKind, Result, Token, TokenCache, TokenRequest, TokenSource, UserId,
+};
+use url::Url;
+
+use super::upload::{self, Fault, Manner};
+use crate::pool::{self, Pool, PoolSettings};
+
+#[derive(Clone)]
+pub(super) struct Options {
+    url: String,
+    pub(super) token_source: Option<Arc<dyn TokenSource>>,
+    pub(super) token_template: Option<String>,
+    pub(super) headers: Vec<(String, String)>,
+    pub(super) timeout: Duration,
+    pub(super) connect_timeout: Option<Duration>,
+    pub(super) compression: Option<bool>,
+    pub(super) roots: Option<Vec<u8>>,
+}
+
+impl Options {
+    pub(super) fn new(url: &str) -> Self {
+        Self {
+            url: url.into(),
+            token_source: None,
+            token_template: None,
+            headers: Vec::new(),
+            timeout: Duration::from_secs(30),
+            connect_timeout: None,
+            compression: None,
+            roots: None,
+        }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A request that can be sent more than once.
+#[derive(Debug)]
+pub(super) struct Outgoing {
+    pub(super) method: Method,
+    pub(super) url: Url,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Option<Bytes>,
+    /// Not to be sent with a token that is known to be someone else's.
+    pub(super) only_as: Option<UserId>,
+}
+
+#[derive(Debug)]
+pub(super) struct Transport {
+    /// Without a slash at the end.
+    base: String,
+    headers: HeaderMap,
+    tokens: Option<TokenCache>,
+    timeout: Duration,
+    pub(super) compresses: bool,
+    pub(super) pool: Pool,
+}
+
+impl Transport {
+    pub(super) fn new(options: Options, token_audience: &str) -> Result<Self> {
+        let url = pool::parse_url(&options.url)?;
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(invalid("the URL holds credentials; give a token instead"));
+        }
+        if url.query().is_some() || url.fragment().is_some() {
+            return Err(invalid("a base URL has no query and no fragment"));
+        }
+        let mut pool = PoolSettings::new(&url);
+        pool.connect_timeout = options.connect_timeout.unwrap_or(pool.connect_timeout);
+        pool.gzip = options.compression.unwrap_or(pool.gzip);
+        if let Some(pem) = &options.roots {
+            pool.roots = Some(Arc::new(root_store(pem)?));
+        }
+        let mut request = TokenRequest::new(token_audience);
+        request.template = options.token_template;
+        Ok(Self {
+            base: url.as_str().trim_end_matches('/').into(),
+            headers: header_map(&options.headers)?,
+            tokens: (options.token_source).map(|source| TokenCache::new(source, request)),
+            timeout: options.timeout,
+            compresses: pool.gzip,
+            pool: Pool::new(pool),
+        })
+    }
+
+    /// A request for `path` under the base URL.
+    pub(super) fn request(&self, method: Method, path: &str) -> Result<Outgoing> {
+        let path = path.strip_prefix('/').unwrap_or(path);
+        Ok(Outgoing {
+            method,
+            url: pool::parse_url(&format!("{}/{path}", self.base))?,
+            headers: self.headers.clone(),
+            body: None,
+            only_as: None,
+        })
+    }
+
+    /// Sends `request`, and after a 401 once more with a fresh token. Gives the
+    /// head of the answer and the token that went with it.
+    pub(super) async fn send(&self, request: &Outgoing) -> Result<(Response, Option<Token>)> {
+        let mut may_retry = true;
+        loop {
+            let token = self.token_for(request.only_as.as_ref()).await?;
+            let response = self.exchange(request, token.as_ref()).await?;
+            let refused = response.status() == StatusCode::UNAUTHORIZED && token.is_some();
+            if refused {
+                self.refuse(token.as_ref()).await;
+            }
+            if !refused || !std::mem::take(&mut may_retry) {
+                return Ok((response, token));
+            }
+        }
+    }
+
+    /// Reads the body of an answer, and stops once it has more than `limit` bytes.
+    pub(super) async fn read(&self, mut response: Response, limit: usize) -> Result<Vec<u8>> {
+        let stated = response.content_length().unwrap_or(0).min(16 << 20);
+        let mut body = Vec::with_capacity(stated as usize);
+        while body.len() <= limit {
+            match tokio::time::timeout(self.timeout, response.chunk()).await {
+                Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
+                Ok(Ok(None)) => break,
+                Ok(Err(cause)) => return Err(self.unavailable(Fault::Broken(cause))),
+                Err(_) => return Err(self.unavailable(Fault::Silent)),
+            }
+        }
+        Ok(body)
+    }
+
+    pub(super) async fn refuse(&self, token: Option<&Token>) {
+        if let (Some(tokens), Some(token)) = (&self.tokens, token) {
+            tokens.refuse(token).await;
+        }
+    }
+
+    /// Makes the next request ask the source, which may have another user by now.
+    pub(super) async fn forget_token(&self) {
+        if let Some(tokens) = &self.tokens {
+            tokens.forget().await;
+        }
+    }
+
+    async fn token_for(&self, user: Option<&UserId>) -> Result<Option<Token>> {
+        let Some(tokens) = &self.tokens else {
+            return Ok(None);
+        };
+        let token = tokens.get().await?;
+        match (user, token.as_ref().map(Token::user)) {
+            (Some(user), None) => Err(Error::new(
+                ErrorKind::Unauthenticated,
+                format!("this is for {user:?} to send, and nobody is signed in"),
+            )),
+            (Some(user), Some(Some(actual))) if user != actual => {
+                tokens.forget().await;
+                let message = format!("this is for {user:?} to send, but {actual:?} is signed in");
+                Err(Error::new(ErrorKind::WrongUser, message))
+            }
+            _ => Ok(token),
+        }
+    }
+
+    async fn exchange(&self, request: &Outgoing, token: Option<&Token>) -> Result<Response> {
+        let mut headers = request.headers.clone();
+        if let Some(token) = token {
+            let bearer = secret(&format!("Bearer {}", token.secret())).ok_or_else(|| {
+                Error::new(
+                    ErrorKind::Unauthenticated,
+                    "the token is not fit for a header",
+                )
+            })?;
+            headers.insert(AUTHORIZATION, bearer);
+        }
+        let client = self.pool.client().await?;
+        let attempt = |manner| {
+            let head = client.request(request.method.clone(), request.url.clone());
+            let head = head.headers(headers.clone());
+            upload::send(head, request.body.clone(), manner, self.timeout)
+        };
+        let is_large = (request.body.as_ref()).is_some_and(|body| body.len() >= upload::LARGE);
+        match attempt(Manner::Eager).await {
+            Err(Fault::Broken(cause)) if is_large && !cause.is_connect() && !cause.is_timeout() => {
+                tracing::debug!(%cause, "an upload broke off; repeating it to hear why");
+                attempt(Manner::Wary).await
+            }
+            outcome => outcome,
+        }
+        .map_err(|fault| self.unavailable(fault))
+    }
+
+    fn unavailable(&self, fault: Fault) -> Error {
+        self.pool.reset();
+        let (base, kind) = (&self.base, ErrorKind::Unavailable);
+        match fault {
+            Fault::Silent => Error::new(kind, format!("{base} did not answer in time")),
+            Fault::Broken(cause) => {
+                let message = match cause.is_connect() {
+                    true => format!("cannot connect to {base}"),
+                    false => format!("the connection to {base} broke"),
+                };
+                Error::new(kind, message).with_source(cause.without_url())
+            }
+        }
+    }
+}
+
+pub(super) fn header_map(pairs: &[(String, String)]) -> Result<HeaderMap> {
+    let parse = |(name, value): &(String, String)| {
+        let pair = HeaderName::try_from(name).ok().zip(secret(value));
+        pair.ok_or_else(|| invalid(format!("the header {name:?} is malformed")))
+    };
+    pairs.iter().map(parse).collect()
+}
+
+fn secret(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_str(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+fn root_store(pem: &[u8]) -> Result<RootCertStore> {
+    let malformed = || invalid("the root certificates are not certificates in PEM");
+    let mut roots = RootCertStore::empty();
+    for certificate in CertificateDer::pem_slice_iter(pem) {
+        let certificate = certificate.map_err(|cause| malformed().with_source(cause))?;
+        (roots.add(certificate)).map_err(|cause| malformed().with_source(cause))?;
+    }
+    match roots.is_empty() {
+        true => Err(malformed()),
+        false => Ok(roots),
+    }
+}
+
+fn invalid(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Invalid, message)
+}

@@ -1,0 +1,158 @@
+//! Who is calling, and whether they may.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use synclane_core::{
+    Error, ErrorKind, Limits, Result, Role, Scope, SyncProvider, UserId, WorkspaceId,
+};
+
+use super::auth::bearer;
+use super::failure::{Failure, from_backend};
+use super::gateway::Shared;
+use super::origin::Origins;
+use super::rate::Limiter;
+use super::{Authenticator, Identity, OperationCheck, Roles};
+
+/// For more users than this, one list of members is cheaper than asking for each.
+const FEW_USERS: usize = 4;
+
+pub(super) struct Access {
+    pub(super) authenticator: Option<Arc<dyn Authenticator>>,
+    pub(super) origins: Origins,
+    pub(super) limiter: Option<Limiter>,
+    pub(super) roles: RoleSource,
+    pub(super) check: Option<Arc<dyn OperationCheck>>,
+}
+
+/// What a route does to a workspace.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Action {
+    Read,
+    Write,
+    Compact,
+}
+
+/// An admitted request's identity; none where nobody signs in.
+#[derive(Debug)]
+pub(super) struct Caller(pub(super) Option<Identity>);
+
+impl Caller {
+    pub(super) fn user(&self) -> Option<&UserId> {
+        self.0.as_ref().map(|identity| &identity.user)
+    }
+
+    /// The user to record, given the one that the device `expects` to be signed in as.
+    pub(super) fn acting_as(&self, expects: Option<&UserId>) -> Result<Option<UserId>> {
+        match (expects, self.user()) {
+            (Some(expected), Some(actual)) if expected != actual => Err(Error::new(
+                ErrorKind::WrongUser,
+                format!(
+                    "the request is on behalf of another user than {actual:?}, who is signed in"
+                ),
+            )),
+            (_, actual) => Ok(actual.cloned()),
+        }
+    }
+}
+
+impl FromRequestParts<Arc<Shared>> for Caller {
+    type Rejection = Failure;
+
+    async fn from_request_parts(
+        request: &mut Parts,
+        shared: &Arc<Shared>,
+    ) -> Result<Self, Failure> {
+        let access = &shared.access;
+        let mut caller = Self(None);
+        if let Some(authenticator) = &access.authenticator {
+            // A browser adds cookies by itself, but never a bearer token.
+            if bearer(&request.headers).is_none() {
+                access.origins.check_site(&request.headers, &request.uri)?;
+            }
+            let identity = authenticator.authenticate(request).await?;
+            Limits::check_id("the user's id", identity.user.as_str())
+                .map_err(|error| Error::new(ErrorKind::Unauthenticated, error.message()))?;
+            tracing::Span::current().record("user", tracing::field::debug(&identity.user));
+            caller.0 = Some(identity);
+        }
+        if let Some(limiter) = &access.limiter {
+            limiter.admit(caller.user(), std::time::Instant::now())?;
+        }
+        Ok(caller)
+    }
+}
+
+impl Access {
+    pub(super) async fn permit(
+        &self,
+        caller: &Caller,
+        scope: &Scope,
+        action: Action,
+    ) -> Result<()> {
+        Limits::check_scope(scope)?;
+        let Some(user) = caller.user() else {
+            return Ok(());
+        };
+        let workspace = &scope.workspace;
+        let role = self.roles.role(workspace, user).await?;
+        let role = role.ok_or_else(|| stranger(workspace, user))?;
+        let needs = match action {
+            Action::Write if !role.can_write() => "write to",
+            Action::Compact if !role.can_administer() => "compact",
+            _ => return Ok(()),
+        };
+        let message = format!("the role {role} may not {needs} the workspace {workspace:?}");
+        Err(Error::new(ErrorKind::Forbidden, message))
+    }
+}
+
+pub(super) fn stranger(workspace: &WorkspaceId, user: &UserId) -> Error {
+    let message = format!("{user:?} is no member of the workspace {workspace:?}");
+    Error::new(ErrorKind::Forbidden, message)
+}
+
+#[derive(Clone)]
+pub(super) enum RoleSource {
+    Provider(Arc<dyn SyncProvider>),
+    Application(Arc<dyn Roles>),
+}
+
+impl RoleSource {
+    async fn role(&self, workspace: &WorkspaceId, user: &UserId) -> Result<Option<Role>> {
+        match self {
+            Self::Application(roles) => roles.role(workspace, user).await,
+            Self::Provider(provider) => match provider.membership() {
+                Some(members) => members.role(workspace, user).await.map_err(from_backend),
+                None => Ok(None),
+            },
+        }
+    }
+
+    /// Those of `users` who are not members.
+    pub(super) async fn strangers(
+        &self,
+        workspace: &WorkspaceId,
+        mut users: Vec<UserId>,
+    ) -> Result<Vec<UserId>> {
+        use futures_util::{StreamExt, TryStreamExt, stream};
+
+        if let Self::Provider(provider) = self
+            && let Some(membership) = provider.membership()
+            && users.len() > FEW_USERS
+        {
+            let members = membership.members(workspace).await?;
+            let members: HashSet<_> = members.into_iter().map(|member| member.user).collect();
+            users.retain(|user| !members.contains(user));
+        }
+        let ask = |user: UserId| async move {
+            let role = self.role(workspace, &user).await?;
+            Ok(role.is_none().then_some(user))
+        };
+        let answers = stream::iter(users).map(ask).buffer_unordered(16);
+        let answers: Result<Vec<_>> = answers.try_collect().await;
+        Ok(answers?.into_iter().flatten().collect())
+    }
+}

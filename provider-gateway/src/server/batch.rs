@@ -1,0 +1,141 @@
+//! A pushed batch, some of whose operations the gateway itself may refuse.
+
+use std::collections::HashMap;
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use synclane_core::{
+    Error, ErrorKind, Fields, GroupId, Limits, OpId, OpResult, Operation, Payload, PushRequest,
+    Result, Scope, UserId,
+};
+
+use super::body;
+
+#[derive(Debug)]
+pub(super) struct Batch {
+    pub(super) scope: Scope,
+    pub(super) user: Option<UserId>,
+    pub(super) entries: Vec<Entry>,
+}
+
+#[derive(Debug)]
+pub(super) enum Entry {
+    Fit(Operation),
+    Refused(Box<OpResult>, Option<GroupId>),
+}
+
+/// The results that the gateway gave, with gaps for those of the provider.
+#[derive(Debug)]
+pub(super) struct Verdicts(Vec<Option<Box<OpResult>>>);
+
+impl Batch {
+    /// Fails only for what concerns the batch as a whole.
+    pub(super) fn parse(json: &[u8], limits: &Limits) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Envelope<'a> {
+            scope: Scope,
+            #[serde(borrow)]
+            ops: Vec<&'a RawValue>,
+            #[serde(rename = "userId")]
+            user: Option<UserId>,
+        }
+
+        // Nearly every batch is well formed, and is read in one pass.
+        if let Ok(request) = body::parse::<PushRequest>(json) {
+            check_count(request.ops.len(), limits)?;
+            return Ok(Self {
+                scope: request.scope,
+                user: request.user,
+                entries: request.ops.into_iter().map(Entry::Fit).collect(),
+            });
+        }
+        let Envelope { scope, ops, user } = body::parse(json)?;
+        check_count(ops.len(), limits)?;
+        Ok(Self {
+            scope,
+            user,
+            entries: ops.into_iter().map(Entry::parse).collect(),
+        })
+    }
+
+    /// What is left for the provider, without the groups of refused operations.
+    pub(super) fn split(self) -> (PushRequest, Verdicts) {
+        let mut culprits = HashMap::new();
+        for entry in &self.entries {
+            if let Entry::Refused(result, Some(group)) = entry {
+                culprits.entry(group.clone()).or_insert(result.clone());
+            }
+        }
+        let mut ops = Vec::with_capacity(self.entries.len());
+        let judge = |entry| match entry {
+            Entry::Refused(result, _) => Some(result),
+            Entry::Fit(op) => match op.group.as_ref().and_then(|group| culprits.get(group)) {
+                Some(culprit) => Some(Box::new(OpResult::held_back(op.stamp.op_id, culprit))),
+                None => {
+                    ops.push(op);
+                    None
+                }
+            },
+        };
+        let verdicts = Verdicts(self.entries.into_iter().map(judge).collect());
+        (
+            PushRequest::new(self.scope, ops).with_user(self.user),
+            verdicts,
+        )
+    }
+}
+
+impl Entry {
+    pub(super) fn refused(op_id: OpId, group: Option<GroupId>, reason: &Error) -> Self {
+        // Only the message: an application's error may have a cause that is not for callers.
+        let reason = Error::new(reason.kind(), reason.message());
+        Self::Refused(Box::new(OpResult::rejected(op_id, &reason)), group)
+    }
+
+    fn parse(raw: &RawValue) -> Self {
+        let cause = match serde_json::from_str(raw.get()) {
+            Ok(op) => return Self::Fit(op),
+            Err(cause) => body::brief(&cause),
+        };
+        let op = Payload::parse(raw.get()).ok();
+        let stamp: Option<Payload> = op.as_ref().and_then(|op| member(op, "stamp"));
+        let op_id = stamp.and_then(|stamp| member::<OpId>(&stamp, "opId"));
+        // An id past the limit would be repeated in the result of each member of the group.
+        let op_id = op_id.filter(|id| id.as_str().len() <= Limits::ID_BYTES);
+        Self::refused(
+            op_id.unwrap_or_else(|| "".into()),
+            op.and_then(|op| member(&op, "groupId")),
+            &Error::new(ErrorKind::Invalid, format!("malformed operation: {cause}")),
+        )
+    }
+}
+
+impl Verdicts {
+    /// Fills the gaps with the provider's results.
+    pub(super) fn merge(self, results: Vec<OpResult>) -> Result<Vec<OpResult>> {
+        let gaps = self.0.iter().filter(|verdict| verdict.is_none()).count();
+        if gaps != results.len() {
+            let message = format!("{} results came for {gaps} operations", results.len());
+            return Err(Error::new(ErrorKind::Backend, message));
+        }
+        if gaps == self.0.len() {
+            return Ok(results);
+        }
+        let mut results = results.into_iter();
+        let fill = |own: Option<Box<OpResult>>| own.map(|own| *own).or_else(|| results.next());
+        Ok(self.0.into_iter().filter_map(fill).collect())
+    }
+}
+
+fn member<T: serde::de::DeserializeOwned>(object: &Payload, name: &str) -> Option<T> {
+    serde_json::from_str(Fields::of(object).ok()?.get(name)?).ok()
+}
+
+fn check_count(ops: usize, limits: &Limits) -> Result<()> {
+    let limit = limits.batch_ops;
+    if ops > limit {
+        let message = format!("the batch has {ops} operations; the limit is {limit}");
+        return Err(Error::new(ErrorKind::Oversized, message));
+    }
+    Ok(())
+}

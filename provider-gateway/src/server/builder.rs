@@ -1,0 +1,206 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use synclane_core::{Error, ErrorKind, Result, RetentionPolicy, SyncProvider, Token};
+
+use super::access::{Access, RoleSource};
+use super::gateway::Shared;
+use super::metrics::Metrics;
+use super::origin::Origins;
+use super::rate::Limiter;
+use super::stream::Streams;
+use super::{Auth, Gateway, OperationCheck, RateLimit, Roles};
+
+const STREAMS_PER_USER: usize = 100;
+
+#[derive(Clone, Debug)]
+pub(super) struct Settings {
+    pub(super) retention: RetentionPolicy,
+    pub(super) compaction_interval: Option<Duration>,
+    pub(super) heartbeat: Duration,
+    pub(super) membership_interval: Duration,
+    pub(super) client_timeout: Duration,
+    pub(super) shutdown_grace: Duration,
+    pub(super) streams_per_user: usize,
+    pub(super) metrics_token: Option<Token>,
+}
+
+/// Sets up a [`Gateway`].
+#[must_use]
+pub struct GatewayBuilder {
+    provider: Arc<dyn SyncProvider>,
+    auth: Auth,
+    roles: Option<Arc<dyn Roles>>,
+    check: Option<Arc<dyn OperationCheck>>,
+    origins: Vec<String>,
+    rate_limit: Option<RateLimit>,
+    settings: Settings,
+}
+
+impl GatewayBuilder {
+    pub(super) fn new(provider: Arc<dyn SyncProvider>, auth: Auth) -> Self {
+        // Without users, one allowance would have to do for everybody.
+        let has_users = auth.authenticator.is_some();
+        Self {
+            provider,
+            auth,
+            roles: None,
+            check: None,
+            origins: Vec::new(),
+            rate_limit: has_users.then(RateLimit::default),
+            settings: Settings {
+                retention: RetentionPolicy::default(),
+                compaction_interval: Some(Duration::from_secs(60 * 60)),
+                heartbeat: Duration::from_secs(15),
+                membership_interval: Duration::from_secs(2),
+                client_timeout: Duration::from_secs(60),
+                shutdown_grace: Duration::from_secs(10),
+                streams_per_user: if has_users {
+                    STREAMS_PER_USER
+                } else {
+                    usize::MAX
+                },
+                metrics_token: None,
+            },
+        }
+    }
+
+    /// Lets the web pages of `origin`, such as `https://app.example.com`, call the
+    /// gateway, with cookies. Call it once for each origin.
+    pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
+        self.origins.push(origin.into());
+        self
+    }
+
+    /// Takes roles from the application, and not from the provider's members.
+    pub fn roles(mut self, roles: impl Roles + 'static) -> Self {
+        self.roles = Some(Arc::new(roles));
+        self
+    }
+
+    /// Asks `check` about every pushed operation.
+    pub fn operation_check(mut self, check: impl OperationCheck + 'static) -> Self {
+        self.check = Some(Arc::new(check));
+        self
+    }
+
+    /// Limits each user's requests, or with `None` does not. The default is
+    /// [`RateLimit::default`], and no limit without authentication.
+    pub fn rate_limit(mut self, limit: impl Into<Option<RateLimit>>) -> Self {
+        self.rate_limit = limit.into();
+        self
+    }
+
+    /// How many streams a user may have open. 100 by default, and any number
+    /// without authentication.
+    pub fn streams_per_user(mut self, streams: usize) -> Self {
+        self.settings.streams_per_user = streams;
+        self
+    }
+
+    /// What periodic compaction keeps, and the least that the gc routes keep.
+    pub fn retention(mut self, policy: RetentionPolicy) -> Self {
+        self.settings.retention = policy;
+        self
+    }
+
+    /// How often to compact, or with `None` never. Hourly by default.
+    pub fn compaction_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
+        self.settings.compaction_interval = interval.into();
+        self
+    }
+
+    /// How often a stream gets a heartbeat. Every 15 seconds by default.
+    pub fn heartbeat(mut self, interval: Duration) -> Self {
+        self.settings.heartbeat = interval;
+        self
+    }
+
+    /// How often to check that those with an open stream are still members.
+    /// Every 2 seconds by default.
+    pub fn membership_interval(mut self, interval: Duration) -> Self {
+        self.settings.membership_interval = interval;
+        self
+    }
+
+    /// How long a client may take over the head of a request, stall in sending
+    /// or receiving, or leave a connection idle. 60 seconds by default.
+    pub fn client_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.client_timeout = timeout;
+        self
+    }
+
+    /// How long requests get to finish at shutdown. 10 seconds by default.
+    pub fn shutdown_grace(mut self, grace: Duration) -> Self {
+        self.settings.shutdown_grace = grace;
+        self
+    }
+
+    /// Requires this bearer token for `/metrics`, which is open by default.
+    pub fn metrics_token(mut self, token: impl Into<String>) -> Self {
+        self.settings.metrics_token = Some(Token::new(token));
+        self
+    }
+
+    /// Checks the settings. It does not call the backend.
+    pub fn build(self) -> Result<Gateway> {
+        self.check_settings()?;
+        let roles = match self.roles {
+            Some(roles) => RoleSource::Application(roles),
+            None => RoleSource::Provider(Arc::clone(&self.provider)),
+        };
+        let metrics = Arc::<Metrics>::default();
+        Ok(Gateway(Arc::new(Shared {
+            access: Access {
+                authenticator: self.auth.authenticator,
+                origins: Origins::new(&self.origins)?,
+                limiter: self.rate_limit.map(Limiter::new).transpose()?,
+                roles,
+                check: self.check,
+            },
+            streams: Streams::new(Arc::clone(&self.provider), Arc::clone(&metrics)),
+            provider: self.provider,
+            settings: self.settings,
+            metrics,
+            probe: Default::default(),
+            closed: Default::default(),
+            limits: Default::default(),
+        })))
+    }
+
+    fn check_settings(&self) -> Result<()> {
+        const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+        let invalid = |message: String| Err(Error::new(ErrorKind::Invalid, message));
+        let settings = &self.settings;
+        let knows_roles = self.roles.is_some() || self.provider.membership().is_some();
+        if self.auth.authenticator.is_some() && !knows_roles {
+            return invalid("the provider keeps no members, so the gateway needs `roles`".into());
+        }
+        if (settings.metrics_token.as_ref()).is_some_and(|token| token.secret().is_empty()) {
+            return invalid("the metrics token is empty".into());
+        }
+        for (name, time) in [
+            ("compaction interval", settings.compaction_interval),
+            ("heartbeat", Some(settings.heartbeat)),
+            ("membership interval", Some(settings.membership_interval)),
+            ("client time-out", Some(settings.client_timeout)),
+        ] {
+            if time.is_some_and(|time| time.is_zero() || time > YEAR) {
+                return invalid(format!("the {name} must be above zero and at most a year"));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for GatewayBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("GatewayBuilder")
+            .field("auth", &self.auth)
+            .field("origins", &self.origins)
+            .field("rate_limit", &self.rate_limit)
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,32 @@
+//! The bytes of events. JSON is on one line, payloads included, so it needs no escaping.
+
+use bytes::Bytes;
+use synclane_core::{Change, Page, Result};
+
+use crate::codec;
+use crate::server::failure::Failure;
+use crate::server::metrics::Metrics;
+
+pub(super) const HEARTBEAT: Bytes = Bytes::from_static(b": heartbeat\n\n");
+
+pub(super) fn size(page: &Page) -> usize {
+    page.changes.iter().map(Change::size).sum::<usize>() + 192
+}
+
+pub(super) async fn changes(page: Page, metrics: &Metrics) -> Result<Bytes> {
+    metrics.encodings.add(1);
+    let size = size(&page);
+    codec::offload(size, move || {
+        let mut event = format!("event: changes\nid: {}\ndata: ", page.next_cursor).into_bytes();
+        event.reserve(size);
+        codec::write_json(&mut event, &page)?;
+        event.extend_from_slice(b"\n\n");
+        Ok(event.into())
+    })
+    .await
+}
+
+pub(super) fn error(failure: &Failure) -> Bytes {
+    let json = serde_json::to_string(&failure.body).unwrap_or_default();
+    format!("event: error\ndata: {json}\n\n").into()
+}

@@ -1,0 +1,154 @@
+//! The routes that take a request and give one answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::header::ACCEPT_ENCODING;
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use serde::de::DeserializeOwned;
+use synclane_core::{
+    Change, CursorReport, Error, ErrorCode, ErrorKind, Limits, Mode, OpResult, PullRequest, Result,
+};
+
+use super::access::{Action, Caller};
+use super::batch::{Batch, Entry};
+use super::failure::{Failure, INTERNAL, from_backend};
+use super::gateway::Shared;
+use super::{OperationCheck, body};
+use crate::codec;
+use crate::wire::GcRequest;
+
+type Gateway = State<Arc<Shared>>;
+type Answer = Result<Response, Failure>;
+
+pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
+    let (headers, body) = open(request);
+    let limits = shared.limits().await?;
+    let timeout = shared.settings.client_timeout;
+    let json = body::read(&headers, body, body::push_bytes(&limits), timeout).await?;
+    let mut batch = codec::offload(json.len(), move || Batch::parse(&json, &limits)).await?;
+
+    batch.user = caller.acting_as(batch.user.as_ref())?;
+    (shared.access.permit(&caller, &batch.scope, Action::Write)).await?;
+    if let Some(check) = &shared.access.check {
+        vet(&mut batch, &caller, check.as_ref(), &limits).await?;
+    }
+    let (request, verdicts) = batch.split();
+    let mut response = shared.provider.push(request).await.map_err(from_backend)?;
+    response.results = verdicts.merge(response.results)?;
+    response.results.iter_mut().for_each(conceal);
+
+    shared.metrics.count_operations(&response.results);
+    let size = |result: &OpResult| 128 + result.current.as_ref().map_or(0, Change::size);
+    let size = response.results.iter().map(size).sum();
+    body::reply(&headers, response, size).await
+}
+
+/// Puts each operation to the application's check.
+async fn vet(
+    batch: &mut Batch,
+    caller: &Caller,
+    check: &dyn OperationCheck,
+    limits: &Limits,
+) -> Result<()> {
+    for entry in &mut batch.entries {
+        let Entry::Fit(op) = entry else { continue };
+        // The check gets only well-formed operations, and their real project.
+        op.project = op.project.take().or_else(|| batch.scope.project.clone());
+        let verdict = match limits.check_operation(op) {
+            Ok(()) => check.check(caller.0.as_ref(), &batch.scope, op).await,
+            malformed => malformed,
+        };
+        match verdict {
+            Ok(()) => {}
+            Err(error) if error.is_retryable() => return Err(error),
+            Err(error) => *entry = Entry::refused(op.stamp.op_id.clone(), op.group.take(), &error),
+        }
+    }
+    Ok(())
+}
+
+/// Moves the reason for an internal failure from a result to the log.
+fn conceal(result: &mut OpResult) {
+    if result.code == Some(ErrorCode::ServerError) {
+        let cause = result.error.replace(INTERNAL.into());
+        tracing::error!(op = ?result.op_id, ?cause, "an operation failed in the backend");
+    }
+}
+
+pub(super) async fn pull(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
+    let (headers, request): (_, PullRequest) = small(&shared, request).await?;
+    Limits::check_pull(&request)?;
+    (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
+    let page = shared.provider.pull(request).await.map_err(from_backend)?;
+    shared.metrics.changes_pulled.add(page.changes.len());
+    let size = page.changes.iter().map(Change::size).sum();
+    body::reply(&headers, page, size).await
+}
+
+pub(super) async fn update_cursor(
+    State(shared): Gateway,
+    caller: Caller,
+    request: Request,
+) -> Answer {
+    let (headers, mut report): (_, CursorReport) = small(&shared, request).await?;
+    report.user = caller.acting_as(report.user.as_ref())?;
+    Limits::check_report(&report)?;
+    (shared.access.permit(&caller, &report.scope, Action::Read)).await?;
+    (shared.provider.report_cursor(report).await).map_err(from_backend)?;
+    body::reply(&headers, serde_json::json!({ "ok": true }), 0).await
+}
+
+/// Serves both gc routes: one horizon governs changes and tombstones alike.
+pub(super) async fn gc(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
+    let (headers, request): (_, GcRequest) = small(&shared, request).await?;
+    (shared
+        .access
+        .permit(&caller, &request.scope, Action::Compact))
+    .await?;
+    let compaction = (shared.provider.compaction())
+        .ok_or_else(|| Error::new(ErrorKind::Unsupported, "this backend does not compact"))?;
+
+    let own = shared.settings.retention;
+    let at_least = |own: Duration, seconds| own.max(Duration::from_secs(seconds));
+    let policy = own
+        .with_retention(at_least(own.retention, request.retention_seconds))
+        .with_device_expiry(at_least(own.device_expiry, request.device_expiry_seconds))
+        .with_receipt_retention(at_least(
+            own.receipt_retention,
+            request.receipt_retention_seconds,
+        ));
+    let done = compaction.compact(&request.scope.workspace, &policy).await;
+    let done = done.map_err(from_backend)?;
+    shared.metrics.count_compaction(&done);
+    body::reply(&headers, done, 0).await
+}
+
+pub(super) async fn info(State(shared): Gateway, caller: Caller, headers: HeaderMap) -> Answer {
+    let mut info = shared.provider.info().await.map_err(from_backend)?;
+    info.mode = Mode::Gateway;
+    info.user = caller.user().cloned();
+    let mut response = body::reply(&headers, info, 0).await?;
+    // RFC 7694: how a server says that requests may be compressed.
+    let gzip = HeaderValue::from_static("gzip");
+    response.headers_mut().insert(ACCEPT_ENCODING, gzip);
+    Ok(response)
+}
+
+fn open(request: Request) -> (HeaderMap, Body) {
+    let (head, body) = request.into_parts();
+    (head.headers, body)
+}
+
+async fn small<T: DeserializeOwned>(
+    shared: &Shared,
+    request: Request,
+) -> Result<(HeaderMap, T), Failure> {
+    let (headers, body) = open(request);
+    let timeout = shared.settings.client_timeout;
+    let json = body::read(&headers, body, body::SMALL_BYTES, timeout).await?;
+    Ok((headers, body::parse(&json)?))
+}

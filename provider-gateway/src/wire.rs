@@ -1,0 +1,75 @@
+//! What client and server agree on beyond core's types.
+
+use reqwest::StatusCode;
+use serde::{Deserialize, Serialize};
+use synclane_core::{ErrorCode, ErrorKind, Scope};
+
+pub(crate) const PUSH: &str = "/api/sync/push";
+pub(crate) const PULL: &str = "/api/sync/pull";
+pub(crate) const STREAM: &str = "/api/sync/stream";
+pub(crate) const UPDATE_CURSOR: &str = "/api/sync/update-cursor";
+pub(crate) const GC_CHANGE_LOG: &str = "/api/sync/gc-change-log";
+pub(crate) const GC_TOMBSTONES: &str = "/api/sync/gc-tombstones";
+pub(crate) const INFO: &str = "/api/sync/info";
+pub(crate) const HEALTH: &str = "/healthz";
+
+pub(crate) const JSON: &str = "application/json";
+pub(crate) const EVENT_STREAM: &str = "text/event-stream";
+
+/// Why a request failed.
+#[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct ErrorBody {
+    /// The reason, for people.
+    pub(crate) message: String,
+    /// The reason, for programs.
+    pub(crate) error_code: ErrorCode,
+    /// A finer reason, such as `wrong_user` or `history_diverged`.
+    #[cfg_attr(feature = "server", schemars(with = "String"))]
+    pub(crate) error_kind: ErrorKind,
+}
+
+/// Asks for a compaction. The server raises each time to its own.
+#[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct GcRequest {
+    /// The workspace to compact.
+    pub(crate) scope: Scope,
+    /// Changes younger than this stay.
+    pub(crate) retention_seconds: u64,
+    /// Devices seen within this time are waited for.
+    #[serde(default)]
+    pub(crate) device_expiry_seconds: u64,
+    /// Operation ids younger than this stay known.
+    #[serde(default)]
+    pub(crate) receipt_retention_seconds: u64,
+}
+
+/// The status of each kind that a gateway tells its callers about. Other kinds
+/// are the server's own affair.
+pub(crate) fn status_of(kind: ErrorKind) -> Option<StatusCode> {
+    Some(match kind {
+        ErrorKind::Invalid => StatusCode::BAD_REQUEST,
+        ErrorKind::Unauthenticated => StatusCode::UNAUTHORIZED,
+        ErrorKind::Forbidden | ErrorKind::WrongUser => StatusCode::FORBIDDEN,
+        ErrorKind::NotFound => StatusCode::NOT_FOUND,
+        ErrorKind::HistoryDiverged => StatusCode::CONFLICT,
+        ErrorKind::Oversized => StatusCode::PAYLOAD_TOO_LARGE,
+        ErrorKind::RateLimited => StatusCode::TOO_MANY_REQUESTS,
+        ErrorKind::Backend => StatusCode::INTERNAL_SERVER_ERROR,
+        ErrorKind::Unsupported => StatusCode::NOT_IMPLEMENTED,
+        ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        _ => return None,
+    })
+}
+
+/// Whether `host` can only mean this machine.
+pub(crate) fn is_local(host: &url::Host<impl AsRef<str>>) -> bool {
+    match host {
+        url::Host::Domain(name) => name.as_ref().rsplit('.').next() == Some("localhost"),
+        url::Host::Ipv4(address) => address.is_loopback(),
+        url::Host::Ipv6(address) => address.to_canonical().is_loopback(),
+    }
+}
