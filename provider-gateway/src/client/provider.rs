@@ -45,6 +45,8 @@ pub struct GatewayProvider {
 pub(super) struct Server {
     /// It has only the base protocol.
     pub(super) is_base: bool,
+    /// It has been asked twice whether it has more.
+    is_rechecked: bool,
     limits: Limits,
     takes_gzip: bool,
 }
@@ -98,11 +100,26 @@ impl GatewayProvider {
         };
         let server = Server {
             is_base,
+            is_rechecked: false,
             limits: info.limits,
             takes_gzip: takes_gzip && self.transport.compresses,
         };
         *self.server.lock() = Some(server);
         Ok((server, info))
+    }
+
+    /// Asks again when a server that answered 404 to `info` talks like a gateway.
+    /// If the 404 was a proxy's, during a deployment, the caller must start over
+    /// before it pushes anything without patches and groups.
+    async fn recheck(&self) -> Result<()> {
+        if !self.introduce().await?.0.is_base {
+            let message = "the server has come back with other capabilities";
+            return Err(Error::new(ErrorKind::Unavailable, message));
+        }
+        if let Some(server) = &mut *self.server.lock() {
+            server.is_rechecked = true;
+        }
+        Ok(())
     }
 
     /// Posts `value`, of about `size` bytes, on behalf of `user`.
@@ -193,7 +210,7 @@ impl SyncProvider for GatewayProvider {
             false => request.clone(),
         };
         let body = self.post(wire::PULL, asked, 0, None).await?;
-        codec::offload(body.len(), move || {
+        let page = codec::offload(body.len(), move || {
             let page = match server.is_base {
                 true => base::page(&request, &body)?,
                 false => answer::parse(&body, "a page")?,
@@ -201,7 +218,11 @@ impl SyncProvider for GatewayProvider {
             answer::check_page(request.cursor, &page)?;
             Ok(page)
         })
-        .await
+        .await?;
+        if server.is_base && !server.is_rechecked && page.head.is_some() {
+            self.recheck().await?;
+        }
+        Ok(page)
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {

@@ -25,7 +25,10 @@ pub(super) async fn serve(
     listener: TcpListener,
     shutdown: impl Future<Output = ()>,
 ) -> Result<()> {
-    check_address(&gateway, &listener)?;
+    let address = listener.local_addr().map_err(|cause| {
+        Error::new(ErrorKind::Invalid, "the listener has no address").with_source(cause)
+    })?;
+    check_exposure(address, gateway.0.access.authenticator.is_some())?;
     let app = gateway.router().fallback(router::not_found);
     // Dropping the set, as when this future is dropped, ends all its tasks.
     let mut tasks = JoinSet::new();
@@ -65,16 +68,14 @@ pub(super) async fn serve(
     Ok(())
 }
 
-fn check_address(gateway: &Gateway, listener: &TcpListener) -> Result<()> {
-    let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
-    let address = (listener.local_addr())
-        .map_err(|cause| invalid("the listener has no address".into()).with_source(cause))?;
-    if gateway.0.access.authenticator.is_none() && !address.ip().to_canonical().is_loopback() {
-        return Err(invalid(format!(
-            "a gateway without authentication listens only on loopback, not on {address}"
-        )));
+/// The check of `Host` stops only browsers: any other program can send what it likes.
+fn check_exposure(address: SocketAddr, authenticates: bool) -> Result<()> {
+    if authenticates || address.ip().to_canonical().is_loopback() {
+        return Ok(());
     }
-    Ok(())
+    let message =
+        format!("a gateway without authentication listens only on loopback, not on {address}");
+    Err(Error::new(ErrorKind::Invalid, message))
 }
 
 async fn converse(gateway: Gateway, app: Router, stream: TcpStream, peer: SocketAddr) {
@@ -109,5 +110,25 @@ async fn converse(gateway: Gateway, app: Router, stream: TcpStream, peer: Socket
         Ok(()) if shared.closed.is_cancelled() => {}
         Ok(()) => socket.close().await,
         Err(cause) => tracing::debug!(%cause, %peer, "a connection broke"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_gateway_that_authenticates_may_listen_beyond_loopback() {
+        for (address, is_local) in [
+            ("127.0.0.1:1", true),
+            ("[::1]:1", true),
+            ("0.0.0.0:1", false),
+            ("[::]:1", false),
+            ("192.0.2.1:1", false),
+        ] {
+            let address = address.parse().unwrap();
+            assert_eq!(check_exposure(address, false).is_ok(), is_local);
+            assert!(check_exposure(address, true).is_ok());
+        }
     }
 }
