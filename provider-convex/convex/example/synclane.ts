@@ -2,9 +2,21 @@ import { mirror, synclane } from "synclane-convex";
 import schema from "./schema.js";
 
 export const {
-  info, head, pull, push, catchUp, reportCursor,
-  role, members, setMember, removeMember,
-  workspaces, compact, resume, sweep, sweepWorkspace,
+  info,
+  head,
+  pull,
+  push,
+  catchUp,
+  reportCursor,
+  role,
+  members,
+  setMember,
+  removeMember,
+  workspaces,
+  compact,
+  resume,
+  sweep,
+  sweepWorkspace,
 } = synclane({
   schema: {
     tables: { threads: {}, messages: { references: { thread_id: "threads" } } },

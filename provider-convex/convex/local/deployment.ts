@@ -61,16 +61,13 @@ export class Deployment {
 
   async documents(table: string): Promise<Args[]> {
     const documents: Args[] = [];
-    for (let cursor: string | null = null, isDone = false; !isDone; ) {
-      const options = { cursor, numItems: 8000, maximumBytesRead: 8 * MIB };
-      const read = await this.backend.run(async (ctx) => {
-        const { page, continueCursor, isDone } = await ctx.db.query(table).paginate(options);
-        return { page, continueCursor, isDone };
-      });
-      documents.push(...read.page.map(withoutSystemFields));
-      [cursor, isDone] = [read.continueCursor as string | null, read.isDone] as [string | null, boolean];
+    const options = { cursor: null as string | null, numItems: 8000, maximumBytesRead: 8 * MIB };
+    for (;;) {
+      const { page, continueCursor, isDone } = await this.backend.run((ctx) => ctx.db.query(table).paginate(options));
+      documents.push(...page.map(withoutSystemFields));
+      if (isDone) return documents;
+      options.cursor = continueCursor;
     }
-    return documents;
   }
 
   /** Copies all tables. As in a real backup, scheduled functions are left out. */

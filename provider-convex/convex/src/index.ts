@@ -1,3 +1,6 @@
+// An application checks this source with its own settings, which may name an older library.
+/// <reference lib="es2022" />
+
 export { type Functions, synclane } from "./functions.js";
 export { scheduleCompaction } from "./maintenance.js";
 export { mirror, mirrorTable } from "./mirror.js";

@@ -21,7 +21,9 @@ type MirrorTable<Fields extends Record<string, GenericValidator>> = TableDefinit
   { [INDEX]: ["workspace", "key", "_creationTime"] }
 >;
 
-type FieldsOf<Table> = Table extends { validator: { type: infer Row } } ? Exclude<keyof Row, "workspace" | "key"> : never;
+type FieldsOf<Table> = Table extends { validator: { type: infer Row } }
+  ? Exclude<keyof Row, "workspace" | "key">
+  : never;
 
 /**
  * Hooks that copy each record into `table`, a `mirrorTable` of the application's `schema`.
@@ -54,7 +56,7 @@ export function mirror<
       if (value !== undefined && fits(type, value) && isStorable(value, 1)) row[column] = value as Value;
       // Rust writes `None` as `null`, where Convex leaves an optional field out.
       else if (type.isOptional !== "optional" || (value !== undefined && value !== null)) {
-        return `the field ${JSON.stringify(field)} ${value === undefined ? "is missing" : `must be of type ${type.kind}`}`;
+        return `the field ${JSON.stringify(field)} ${value === undefined ? "is missing" : `must be a storable ${type.kind}`}`;
       }
     }
     return getConvexSize(row) > MIB - 2048 ? "it is too large for a Convex document" : row;
@@ -116,8 +118,7 @@ function fits(type: GenericValidator, value: unknown): boolean {
       return Array.isArray(value) && value.every((item) => fits(type.element as GenericValidator, item));
     case "record":
       return (
-        isObject(value) &&
-        Object.entries(value).every(([name, item]) => fits(type.key, name) && fits(type.value, item))
+        isObject(value) && Object.entries(value).every(([name, item]) => fits(type.key, name) && fits(type.value, item))
       );
     case "object": {
       const members = new Map(Object.entries(type.fields as Record<string, GenericValidator>));

@@ -73,12 +73,15 @@ export function settle<M extends GenericDataModel>(options: Options<M>): Setting
     },
     userId: options.userId ?? ((identity) => identity.subject),
     validate: (table, payload) => hooks.get(table)?.validate?.(JSON.parse(payload) as JsonRecord),
-    mirrors: [...hooks.keys()].filter((table) => hooks.get(table)?.apply).sort().join(" "),
+    mirrors: [...hooks.keys()]
+      .filter((table) => hooks.get(table)?.apply)
+      .sort()
+      .join(" "),
     apply: async (ctx, { workspace, table, key, project, version, payload: json }) => {
       const apply = hooks.get(table)?.apply;
       if (!apply) return;
       const record = json === undefined ? undefined : (JSON.parse(json) as JsonRecord);
-      await apply(ctx as unknown as GenericMutationCtx<M>, { workspace, table, key, project, version, record, json });
+      await apply(ctx, { workspace, table, key, project, version, record, json });
     },
   };
 }

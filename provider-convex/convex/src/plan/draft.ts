@@ -72,7 +72,7 @@ export class Draft {
 
     const first = (status: string): OpResult | undefined => judged.find(([, r]) => r.status === status)?.[1];
     let culprit = first("rejected") ?? first("conflict");
-    const unfit = culprit ? undefined : attempt(() => this.closeUnit(marks.changes, unit[0]));
+    const unfit = culprit ? undefined : attempt(this.closeUnit.bind(this, marks.changes, unit[0]));
     if (unfit instanceof SyncError) {
       culprit = rejected(unit[0].stamp.opId, unfit);
       judged[0] = [unit[0], culprit];
@@ -158,7 +158,7 @@ export class Draft {
    * Checks that the unit fits a page, and logs its trailing tombstones: in its group
    * if they all fit, since a cascade has no limit and a group has.
    */
-  private closeUnit(start: number, first: Operation): undefined {
+  private closeUnit(start: number, first: Operation): void {
     if (first.group === undefined && this.trailing.length === 0) return;
     const bytes = (changes: Change[]): number => changes.reduce((sum, change) => sum + changeSize(change), 0);
     atMost("the group, as whole records,", bytes(this.changes.slice(start)), LIMITS.pageBytes, "bytes");

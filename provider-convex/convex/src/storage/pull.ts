@@ -37,12 +37,14 @@ export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infin
   return withRaw(rest, { changes: `[${page.changes.map(changeJson).join(",")}]` });
 }
 
+type Changes = AsyncIterator<Change, undefined>;
+
 /** The changes after the cursor, in version order. */
 async function* log(ctx: QueryCtx, { scope, cursor, latestOnly }: PullRequest): AsyncGenerator<Change> {
-  const read = (table: "synclaneRecords" | "synclaneSuperseded"): AsyncIterator<Change, undefined> => {
+  const read = (table: "synclaneRecords" | "synclaneSuperseded"): Changes => {
     const query = ctx.db.query(table as "synclaneSuperseded");
     const range = query.withIndex("by_version", (q) => q.eq("workspace", scope.workspace).gt("version", cursor));
-    return range[Symbol.asyncIterator]();
+    return range[Symbol.asyncIterator]() as Changes;
   };
   const [records, superseded] = [read("synclaneRecords"), latestOnly ? undefined : read("synclaneSuperseded")];
   let [latest, older] = [(await records.next()).value, (await superseded?.next())?.value];

@@ -86,7 +86,11 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
       if (!isWhole || draft.unfinished.length > 0 || bytes > LIMITS.pageBytes * 0.75) break;
     } catch (error) {
       if (!(error instanceof OverBudget)) throw error;
-      if (isFirst) keep(unit, unit.map((op) => refuse(loader, op, error)));
+      if (isFirst)
+        keep(
+          unit,
+          unit.map((op) => refuse(loader, op, error)),
+        );
       break;
     }
   }

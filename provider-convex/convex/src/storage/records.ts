@@ -46,7 +46,7 @@ export class Records {
 
   /** Runs look-ups, which give the bytes that they read, as many at once as cannot overdraw the budget. */
   async inWaves<T>(items: T[], lookUp: (item: T) => Promise<number>): Promise<void> {
-    for (let done = 0; done < items.length; ) {
+    for (let done = 0; done < items.length;) {
       const wave = items.slice(done, done + this.budget.width);
       this.budget.spend({ ranges: wave.length });
       for (const bytesRead of await Promise.all(wave.map(lookUp))) this.budget.note({ bytesRead });

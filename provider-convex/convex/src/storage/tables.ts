@@ -33,7 +33,7 @@ export const synclaneTables = {
     horizon: v.number(),
     /** The checkpoint for `head`. */
     checkpoint: v.optional(v.string()),
-    /** The schema of the last push. */
+    /** The schema that the last server to push brought, where the functions have none. */
     schema: v.string(),
     /** The references that the links are for, and how far they are made if not for all records. */
     references: v.string(),
@@ -62,10 +62,11 @@ export const synclaneTables = {
   synclaneSuperseded: defineTable(change).index("by_version", ["workspace", "version"]),
 
   /** Every reference of a live record, and some that are no more. */
-  synclaneLinks: defineTable({ workspace: v.string(), parent: v.string(), child: v.string() }).index(
-    "by_parent",
-    ["workspace", "parent", "child"],
-  ),
+  synclaneLinks: defineTable({ workspace: v.string(), parent: v.string(), child: v.string() }).index("by_parent", [
+    "workspace",
+    "parent",
+    "child",
+  ]),
 
   /** Deleted records whose children wait for a later step. */
   synclaneCascades: defineTable({

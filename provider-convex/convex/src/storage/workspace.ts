@@ -25,7 +25,8 @@ export async function openWorkspace(ctx: MutationCtx, workspace: string): Promis
  */
 export function adoptRules(workspace: Workspace, settings: Settings, offered?: Schema): Schema {
   const schema = settings.schema ?? offered ?? new Schema(Reader.parse(workspace.schema));
-  workspace.schema = schema.text;
+  // Only a gateway's schema is kept: that of the functions must end with them.
+  workspace.schema = (settings.schema ? new Schema() : schema).text;
   if (workspace.references !== schema.references) {
     workspace.references = schema.references;
     // Links that are no longer needed do no harm; only missing ones do.

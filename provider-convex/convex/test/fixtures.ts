@@ -1,0 +1,135 @@
+import { randomUUID } from "node:crypto";
+import { setTimeout } from "node:timers/promises";
+import { ConvexError } from "convex/values";
+import { plainApp } from "../local/apps.js";
+import { type App, Deployment } from "../local/deployment.js";
+import { type Options, synclane } from "../src/index.js";
+
+process.env.SYNCLANE_CONVEX_KEY = "local";
+
+export const scope = { workspaceId: "w" };
+
+export const chatSchema = {
+  tables: {
+    threads: {},
+    messages: { references: { thread_id: "threads" } },
+    reactions: { references: { message_id: "messages" } },
+  },
+};
+
+export interface Result {
+  status: string;
+  serverVersion?: number;
+  error?: string;
+  errorCode?: string;
+  lostFields?: string[];
+  heldBy?: string;
+  current?: Change;
+}
+
+export interface Change {
+  serverVersion: number;
+  tableName: string;
+  pk: string;
+  op: string;
+  stamp: { opId: string; clock: number };
+  groupId?: string;
+  projectId?: string;
+  changedFields?: string[];
+}
+
+export interface Step {
+  results: (Result | null)[];
+  serverVersion: number;
+  busy: boolean;
+}
+
+export interface Page {
+  changes: Change[];
+  nextCursor: number;
+  hasMore: boolean;
+  head: number;
+  horizon: number;
+}
+
+const QUERIES = ["info", "head", "pull", "workspaces", "role", "members"];
+
+/** The functions on `convex-test`, which enforces Convex's transaction limits. */
+export class Backend extends Deployment {
+  static with(options: Options): Backend {
+    return new Backend(appWith(options));
+  }
+
+  /** Calls as a server, unless `as` says otherwise. */
+  async text(name: string, request: object | string, as: { user?: string; key?: string } = { key: "local" }) {
+    const text = typeof request === "string" ? request : JSON.stringify(request);
+    const args = { request: text, ...(as.key === undefined ? {} : { key: as.key }) };
+    return (await this.call(
+      QUERIES.includes(name) ? "query" : "mutation",
+      `synclane:${name}`,
+      args,
+      as.user,
+    )) as string;
+  }
+
+  async json<T>(...call: Parameters<Backend["text"]>): Promise<T> {
+    return JSON.parse(await this.text(...call)) as T;
+  }
+
+  /** One call of `push`. */
+  step(ops: object[], more: object = {}): Promise<Step> {
+    return this.json("push", { scope, ops, ...more });
+  }
+
+  /** Pushes until all operations have a result, and gives the results of each call. */
+  async push(ops: object[]): Promise<Result[][]> {
+    const { results, busy } = await this.step(ops);
+    for (let waits = busy; waits;) waits = (await this.json<Step>("catchUp", { scope })).busy;
+    const rest = ops.filter((_, at) => results[at] === null);
+    return [results.filter((result) => result !== null), ...(rest.length > 0 ? await this.push(rest) : [])];
+  }
+
+  pull(more: object = {}): Promise<Page> {
+    return this.json("pull", { scope, cursor: 0, limit: 5000, ...more });
+  }
+
+  async head(): Promise<number> {
+    return (await this.json<{ head: number }>("head", { scope })).head;
+  }
+}
+
+export function appWith(options: Options): App {
+  return { ...plainApp, modules: { synclane: synclane(options) } };
+}
+
+export function op(operation: string, tableName: string, pk: string, payload?: object, more: object = {}): object {
+  const stamp = { deviceId: "d1", opId: randomUUID(), hlc: "h", clock: operation === "put" ? 1 : 2 };
+  return { tableName, pk, operation, payload, stamp, ...more };
+}
+
+export function times<T>(count: number, make: (n: string) => T): T[] {
+  return Array.from({ length: count }, (_, n) => make(String(n)));
+}
+
+export function statuses(results: (Result | null)[]): (string | undefined)[] {
+  return [...new Set(results.map((result) => result?.status))];
+}
+
+/** The kind of error that a call is refused with, or "ok". */
+export async function outcome(call: Promise<unknown>): Promise<string> {
+  try {
+    await call;
+    return "ok";
+  } catch (error) {
+    if (error instanceof ConvexError) return (error.data as { kind: string }).kind;
+    throw error;
+  }
+}
+
+export async function until(condition: () => Promise<boolean> | boolean): Promise<void> {
+  const deadline = Date.now() + 120_000;
+  while (!(await condition())) {
+    if (Date.now() > deadline) throw new Error(`still not so: ${condition.toString()}`);
+    await setTimeout(50);
+  }
+}

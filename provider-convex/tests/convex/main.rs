@@ -1,0 +1,15 @@
+//! The provider, over a real WebSocket to the real functions. These tests inject faults
+//! and sign tokens, so they use the local server; `differential` also runs on a deployment.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+#[path = "../support/local.rs"]
+mod local;
+
+mod access;
+mod differential;
+mod fallback;
+mod fixtures;
+mod network;
+mod schema;
+mod sizes;
