@@ -16,7 +16,7 @@ async fn the_largest_batch_that_the_limits_admit_gets_through() {
         let mut op = put_of(&format!("{index:04}"), bytes)
             .with_base_version(u64::MAX)
             .with_policy(ConflictPolicy::ClientWins)
-            .with_group("g")
+            .with_group(format!("{index:04}"))
             .with_project("p");
         op.stamp.clock = Stamp::MAX_CLOCK;
         op
