@@ -1,9 +1,10 @@
 // A stand-in for a deployment's database and function runner, on `convex-test`.
 
-import { convexTest, type TestConvex } from "convex-test";
+import type { TestConvex } from "convex-test";
 import { type GenericSchema, makeFunctionReference, type SchemaDefinition } from "convex/server";
 import { getConvexSize, type Value } from "convex/values";
 import { withoutSystemFields } from "../src/storage/workspace.js";
+import { convexTest } from "./indexed.js";
 
 type Schema = SchemaDefinition<GenericSchema, boolean>;
 type Args = Record<string, Value>;
