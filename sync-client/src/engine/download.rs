@@ -1,0 +1,167 @@
+//! Brings the server's log into the replica.
+
+use std::time::Duration;
+
+use synclane_core::{
+    Capability, CursorReport, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Version,
+};
+
+use super::Engine;
+use crate::ScanReason;
+use crate::outbox::recover;
+use crate::records::pages::{self, Applied, Asked};
+use crate::records::scan;
+use crate::store::meta::Progress;
+
+/// A page is one transaction, which a local write may have to wait for.
+pub(super) const PAGE_SIZE: usize = 2000;
+
+/// How often reading may start over before the server is taken to be at fault.
+const RESTARTS: u32 = 3;
+
+/// How often to tell the server that the device lives, when its cursor stands still.
+const HEARTBEAT: Duration = Duration::from_secs(60 * 60);
+
+impl Engine<'_> {
+    /// Reads the log to its end, scanning if need be.
+    #[tracing::instrument(level = "debug", skip_all)]
+    pub(super) async fn catch_up(&self, info: &ProviderInfo) -> Result<()> {
+        // Asked first, so that the log that is read is newer than these answers.
+        let awaited = self.store.read(recover::awaited_cursor).await?;
+        for _ in 0..=RESTARTS {
+            let progress = self.store.progress().await?;
+            let end = self.read_on(info, &progress).await;
+            match self.unless_restored(end).await? {
+                Some(end) if Some(end) < awaited => {
+                    return self.store.write(recover::resend_answered).await;
+                }
+                Some(_) => return Ok(()),
+                None => {}
+            }
+        }
+        Err(Error::new(
+            ErrorKind::Protocol,
+            "the server keeps telling this replica to start again",
+        ))
+    }
+
+    /// Turns word of a restored server into the start of a scan.
+    pub(super) async fn unless_restored<T>(&self, result: Result<Option<T>>) -> Result<Option<T>> {
+        match result {
+            Err(error) if error.kind() == ErrorKind::HistoryDiverged => {
+                tracing::warn!("{error:#}");
+                self.store
+                    .write(|w| scan::begin(w, ScanReason::Restored))
+                    .await
+                    .map(|()| None)
+            }
+            result => result,
+        }
+    }
+
+    /// The request for what comes after `progress`.
+    pub(super) fn request(&self, info: &ProviderInfo, progress: &Progress) -> PullRequest {
+        let at = progress.reading_at();
+        let mut request = PullRequest::new(progress.scope(), at.cursor)
+            .with_limit(*self.page_size.lock())
+            .with_checkpoint(at.checkpoint.clone())
+            .with_latest_only(progress.scan.is_some() && info.has(Capability::Retention));
+        request.tables = progress
+            .filter
+            .tables
+            .as_ref()
+            .map(|tables| tables.iter().cloned().collect());
+        request
+    }
+
+    /// Gives the cursor at the end of the log, or none if reading must start over.
+    async fn read_on(&self, info: &ProviderInfo, progress: &Progress) -> Result<Option<Version>> {
+        let mut request = self.request(info, progress);
+        let mut page = self.pull(request.clone()).await?;
+        if let Some(head) = page
+            .head
+            .filter(|_| page.has_more && request.cursor.is_zero())
+        {
+            // Keeps compaction from overtaking the scan.
+            self.report(progress, head).await;
+        }
+        loop {
+            let asked = Asked {
+                cursor: request.cursor,
+                epoch: progress.epoch,
+            };
+            request.advance(&page);
+            let goes_on = page.has_more && request.cursor > asked.cursor;
+            // The next page travels while this one is applied.
+            let fetch = async {
+                if goes_on {
+                    Some(self.pull(request.clone()).await)
+                } else {
+                    None
+                }
+            };
+            let (applied, next) = futures_util::join!(self.apply(asked, page), fetch);
+            match (applied?, next) {
+                (Applied::Restart, _) => return Ok(None),
+                (Applied::Whole, None) => return Ok(Some(request.cursor)),
+                (Applied::Whole, Some(next)) => page = next?,
+            }
+        }
+    }
+
+    /// Pulls. A link too slow for a page of this size gets smaller ones.
+    async fn pull(&self, request: PullRequest) -> Result<Page> {
+        let size = *self.page_size.lock();
+        let result = self
+            .timed(self.provider.pull(request.with_limit(size)))
+            .await;
+        *self.page_size.lock() = match &result {
+            Ok(_) => (size * 2).min(PAGE_SIZE),
+            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Oversized) => {
+                size.div_ceil(2)
+            }
+            Err(_) => size,
+        };
+        result
+    }
+
+    pub(super) async fn apply(&self, asked: Asked, page: Page) -> Result<Applied> {
+        let changes = page.changes.len() as u64;
+        let applied = self
+            .store
+            .write(move |w| pages::apply(w, asked, page))
+            .await?;
+        if applied == Applied::Whole {
+            self.tally.lock().pulled += changes;
+        }
+        Ok(applied)
+    }
+
+    /// Tells the server the cursor, if that is news or the last word was long ago.
+    pub(super) async fn report_cursor(&self) -> Result<()> {
+        let progress = self.store.progress().await?;
+        let (cursor, now) = (progress.position.cursor, self.store.config.clock.now());
+        let is_known = |(reported, at)| {
+            reported == cursor && (at..synclane_core::Timestamp::plus(at, HEARTBEAT)).contains(&now)
+        };
+        if progress.reported.is_some_and(is_known) || !self.report(&progress, cursor).await {
+            return Ok(());
+        }
+        self.store
+            .write(move |w| {
+                w.progress_mut().reported = Some((cursor, now));
+                Ok(())
+            })
+            .await
+    }
+
+    /// A report that is lost only makes a rescan likelier, so it stops nothing.
+    async fn report(&self, progress: &Progress, cursor: Version) -> bool {
+        let report = CursorReport::new(progress.scope(), &progress.device, cursor)
+            .with_user(progress.user.clone());
+        let result = self.timed(self.provider.report_cursor(report)).await;
+        result
+            .inspect_err(|error| tracing::debug!("cannot report the cursor: {error:#}"))
+            .is_ok()
+    }
+}

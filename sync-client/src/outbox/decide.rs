@@ -1,0 +1,190 @@
+//! What the application can decide about an entry: to retry, discard or resolve it.
+
+use synclane_core::{ErrorKind, Patch, Payload, RecordKey, Stamp};
+
+use super::{EntryState, Item, Kind, Note, settle, waits};
+use crate::Resolution;
+use crate::conflict::Contest;
+use crate::records::Row;
+use crate::store::{Db, Fault, Writer};
+
+/// Queues a failed entry again with its transaction, or ends its backing off.
+pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
+    let item = find(w, id)?;
+    let is_call_in_conflict = item.state == EntryState::Conflict && item.kind == Kind::Call;
+    match item.state {
+        EntryState::Failed | EntryState::Pending => {}
+        _ if is_call_in_conflict => {}
+        EntryState::Conflict => {
+            let message = format!("entry {id} is in conflict; resolve {} instead", item.key);
+            return Err(Fault::new(ErrorKind::Invalid, message));
+        }
+        state => {
+            return Err(Fault::new(
+                ErrorKind::Invalid,
+                format!("entry {id} is {state}; there is nothing to retry"),
+            ));
+        }
+    }
+    for mut member in Item::of_unit(&w.conn, item.unit)? {
+        if member.state == item.state {
+            member.note = Note {
+                forced: member.note.forced || is_call_in_conflict,
+                ..Note::default()
+            };
+            member.move_to(w, EntryState::Pending)?;
+        }
+    }
+    w.touched.work = true;
+    Ok(())
+}
+
+/// Gives up an entry with its transaction.
+pub(crate) fn discard(w: &mut Writer, id: i64) -> Db<()> {
+    let item = find(w, id)?;
+    let is_discardable =
+        |item: &Item| item.state.needs_decision() || item.state == EntryState::Pending;
+    if !is_discardable(&item) || item.echoed {
+        let state = if item.echoed && item.state.is_open() {
+            EntryState::Sent
+        } else {
+            item.state
+        };
+        return Err(Fault::new(
+            ErrorKind::Invalid,
+            format!("entry {id} is {state}, and cannot be discarded"),
+        ));
+    }
+    waits::forget_unit(w, item.unit)?;
+    for mut member in Item::of_unit(&w.conn, item.unit)?
+        .into_iter()
+        .filter(is_discardable)
+    {
+        member.note.pause = None;
+        member.move_to(w, EntryState::Discarded)?;
+        waits::abandon(w, &member)?;
+    }
+    w.touched.work = true;
+    Ok(())
+}
+
+/// Settles the conflict on a record.
+///
+/// An entry that is kept stays in its place in the outbox, as a new operation that
+/// has seen the server's record: the answer to the old one is known and final.
+pub(crate) fn resolve(w: &mut Writer, key: RecordKey, resolution: Resolution) -> Db<()> {
+    let row = Row::of(&w.conn, key)?;
+    let items = Item::on_record(&w.conn, row.id)?;
+    let Some(contest) = Contest::of(&row, &items, w.progress().position.cursor)? else {
+        return Err(Fault::new(
+            ErrorKind::NotFound,
+            format!("{} has no conflict", row.key),
+        ));
+    };
+    let mut units: Vec<_> = contest.entries.iter().map(|item| item.unit).collect();
+    units.dedup();
+
+    let mut contested = contest.entries.clone();
+    let kept = match resolution {
+        Resolution::Theirs => Vec::new(),
+        // Edits of a record that is gone can only be kept by writing it whole.
+        Resolution::Mine if contest.theirs.is_some() => std::mem::take(&mut contested),
+        Resolution::Mine => replace(w, &mut contested, &contest, contest.mine.clone())?,
+        Resolution::Merged(value) => {
+            w.progress().limits.check_payload(&value)?;
+            w.schema.validate(&row.key.table, &value)?;
+            replace(w, &mut contested, &contest, Some(value))?
+        }
+    };
+    for mut item in contested {
+        settle::lose(w, &mut item, "the conflict was resolved otherwise")?;
+    }
+    if let Some(first) = kept.first().map(|item| item.id) {
+        let later = items
+            .into_iter()
+            .filter(|item| item.id > first && item.state == EntryState::Pending && !item.tried);
+        reissue(w, kept.into_iter().chain(later).collect(), &contest)?;
+    }
+    units.into_iter().try_for_each(|unit| resume(w, unit))
+}
+
+/// Takes the last of `contested`, and makes it the write that leaves `value`.
+fn replace(
+    w: &mut Writer,
+    contested: &mut Vec<Item>,
+    contest: &Contest,
+    value: Option<Payload>,
+) -> Db<Vec<Item>> {
+    let Some(mut item) = contested.pop() else {
+        return Ok(Vec::new());
+    };
+    // What it wrote stays readable in the history.
+    let id = w.counters.last_entry + 1;
+    let original = Item {
+        id,
+        unit: id,
+        record: None,
+        group: None,
+        state: EntryState::Discarded,
+        settled_at: Some(w.now),
+        ..item.clone()
+    };
+    original.insert(w)?;
+
+    (item.kind, item.payload, item.unset) = match (&contest.theirs, value) {
+        (Some(theirs), Some(value)) => {
+            let patch = Patch::between(theirs, &value)?;
+            (Kind::Patch, patch.set, patch.unset)
+        }
+        (None, Some(value)) => (Kind::Put, Some(value), Vec::new()),
+        (_, None) => (Kind::Delete, None, Vec::new()),
+    };
+    item.creates = item.kind == Kind::Put;
+    Ok(vec![item])
+}
+
+/// Stamps `items` anew, in order, as writes made after seeing the server's record.
+fn reissue(w: &mut Writer, mut items: Vec<Item>, contest: &Contest) -> Db<()> {
+    items.sort_by_key(|item| item.id);
+    let (mut clock, mut record) = (contest.clock, contest.theirs.clone());
+    for mut item in items {
+        clock = clock
+            .max(item.clock)
+            .saturating_add(1)
+            .min(Stamp::MAX_CLOCK);
+        (item.clock, item.hlc, item.op_id) = (clock, w.next_hlc()?, w.new_id());
+        item.creates = item.kind == Kind::Put && record.is_none();
+        item.base_version = record.as_ref().map(|_| contest.version).unwrap_or_default();
+        item.before = record;
+        record = item.lay_over(item.before.as_ref())?;
+        if item.state == EntryState::Conflict {
+            (item.tried, item.laid) = (false, true);
+            item.note = Note {
+                held: true,
+                ..Note::default()
+            };
+        }
+        item.rewrite(&w.conn)?;
+        w.stale.extend(item.record);
+    }
+    Ok(())
+}
+
+/// Queues a unit again, once none of it is contested.
+fn resume(w: &mut Writer, unit: i64) -> Db<()> {
+    let mut members = Item::of_unit(&w.conn, unit)?;
+    members.retain(|item| item.state == EntryState::Conflict);
+    if members.iter().all(|item| item.note.held) {
+        for mut item in members {
+            item.note = Note::default();
+            item.move_to(w, EntryState::Pending)?;
+        }
+        w.touched.work = true;
+    }
+    Ok(())
+}
+
+fn find(w: &Writer, id: i64) -> Db<Item> {
+    Item::by_id(&w.conn, id)?
+        .ok_or_else(|| Fault::new(ErrorKind::NotFound, format!("the outbox has no entry {id}")))
+}

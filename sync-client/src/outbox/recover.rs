@@ -1,0 +1,140 @@
+//! Puts the outbox right after a crash, a restore or a compaction, and keeps its history short.
+
+use synclane_core::{RecordKey, Version};
+
+use super::{EntryState, Item, Kind, select_items, settle};
+use crate::records::{Row, indexes, overlay};
+use crate::store::{Db, Writer, column, execute, select};
+
+/// Above every priority that an application can give. What is sent again after a
+/// restore goes first and in order, because its waits are long gone.
+const HEALING: i64 = i32::MAX as i64 + 1;
+
+/// How many entries are handled at a time where there may be millions.
+const STEP: i64 = 2000;
+
+/// Makes what is in flight pending again. Only who would get the answers may call this.
+pub(crate) fn recall(w: &mut Writer) -> Db<()> {
+    let sql = "UPDATE sync$outbox SET state = 0 WHERE state BETWEEN 1 AND 4 AND state = 1";
+    let recalled = execute(&w.conn, sql, [])?;
+    w.counters.shift(
+        Some(EntryState::InFlight),
+        EntryState::Pending,
+        recalled as u64,
+    );
+    Ok(())
+}
+
+/// The highest cursor that an answered entry waits for.
+pub(crate) fn awaited_cursor(conn: &rusqlite::Connection) -> Db<Option<Version>> {
+    let sql = "SELECT barrier FROM sync$outbox WHERE state BETWEEN 1 AND 4 AND state = 2 ORDER BY barrier DESC LIMIT 1";
+    Ok(column(conn, sql, [])?.pop().map(Version::from_i64))
+}
+
+/// Sends the answered entries again. For when the log has ended short of a version
+/// that the server gave out: it has lost them.
+pub(crate) fn resend_answered(w: &mut Writer) -> Db<()> {
+    let sql = select_items!("state BETWEEN 1 AND 4 AND state = 2");
+    for mut item in select(&w.conn, sql, [], Item::read)? {
+        item.lost = false;
+        item.move_to(w, EntryState::Pending)?;
+        w.touched.work = true;
+    }
+    Ok(())
+}
+
+/// After the rescan of a restored server: nothing that the old history said counts,
+/// and the confirmed writes that the history still has are sent again.
+pub(crate) fn heal(w: &mut Writer) -> Db<()> {
+    recall(w)?;
+    resend_answered(w)?;
+    let mut after = 0;
+    loop {
+        let sql = select_items!(
+            "id > ? AND tried AND kind != 'call' AND state IN (0, 5) ORDER BY id LIMIT ?"
+        );
+        let items = select(&w.conn, sql, [after, STEP], Item::read)?;
+        let Some(last) = items.last() else { break };
+        after = last.id;
+        for item in items {
+            if item.state == EntryState::Pending || w.config.heals {
+                reopen(w, item)?;
+            }
+        }
+        overlay::refresh(w)?;
+    }
+    Ok(())
+}
+
+fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
+    let mut row = Row::of(&w.conn, item.key.clone())?;
+    let was_confirmed = item.state == EntryState::Confirmed;
+    if was_confirmed && item.group.is_none() && row.confirmed.op_id == item.op_id {
+        return Ok(());
+    }
+    // Show it again only if the server cannot have it, lest an old value cover a newer one.
+    let is_missing = match row.confirmed.version.is_zero() {
+        true => item
+            .version
+            .is_none_or(|version| version > w.progress().horizon),
+        false => (item.clock, &item.hlc, &item.op_id) > row.confirmed.rank(),
+    };
+    if !row.overlaid {
+        row.overlaid = true;
+        row.project = row.project.take().or_else(|| item.project.clone());
+        row.save(&w.conn)?;
+    }
+    if was_confirmed {
+        w.counters.shift(None, EntryState::Pending, 1);
+    }
+    item.laid = is_missing || (item.laid && !was_confirmed);
+    (item.state, item.record, item.priority) = (EntryState::Pending, Some(row.id), HEALING);
+    (item.echoed, item.lost, item.version, item.settled_at) = (false, false, None, None);
+    w.stale.insert(row.id);
+    w.touched.work = true;
+    item.rewrite(&w.conn)
+}
+
+/// Ends the unsent writes under parents whose tombstones the server has dropped. It
+/// can no longer tell those from parents yet to come, and would keep the orphans.
+pub(crate) fn drop_orphans(w: &mut Writer, mut parents: Vec<RecordKey>) -> Db<()> {
+    while let Some(parent) = parents.pop() {
+        overlay::refresh(w)?;
+        if Row::of(&w.conn, parent.clone())?.visible.is_some() {
+            continue;
+        }
+        for child in indexes::children(&w.conn, &w.schema, &parent)? {
+            for mut item in Item::on_record(&w.conn, child)? {
+                let refers = |json| w.schema.parents(&item.key.table, json).contains(&parent);
+                let is_unsent = item.state == EntryState::Pending && !item.tried;
+                if is_unsent
+                    && item.kind != Kind::Delete
+                    && item.payload.as_ref().is_some_and(refers)
+                {
+                    settle::lose(
+                        w,
+                        &mut item,
+                        &format!("{parent}, which it refers to, was deleted"),
+                    )?;
+                    parents.push(item.key);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Removes some of the history that has expired, and says whether there may be more.
+pub(crate) fn prune(w: &mut Writer) -> Db<bool> {
+    let cutoff = w.now.minus(w.config.history).as_millis();
+    // Ids follow time, so the search ends at the first entry that is too young.
+    let sql = "DELETE FROM sync$outbox WHERE id IN (
+                   SELECT id FROM sync$outbox
+                   WHERE id < coalesce(
+                       (SELECT id FROM sync$outbox WHERE created_at > ?1 AND created_at <= ?2 ORDER BY id LIMIT 1),
+                       1 << 62)
+                     AND settled_at <= ?1
+                   LIMIT ?3)";
+    let removed = execute(&w.conn, sql, [cutoff, w.now.as_millis(), STEP])?;
+    Ok(removed as i64 == STEP)
+}

@@ -1,0 +1,277 @@
+//! Moves entries on by what the server says: its answers, and its log.
+
+use std::time::Duration;
+
+use synclane_core::{
+    Change, Error, ErrorCode, ErrorKind, OpResult, OpStatus, PushResponse, Version,
+};
+
+use super::claim::Flight;
+use super::{Entry, EntryId, EntryState, Item, Kind, Pause, select_items, waits};
+use crate::Event;
+use crate::engine::backoff;
+use crate::store::{Db, Fault, Writer, execute, select};
+
+/// What the answer to a batch came to.
+#[derive(Debug, Default)]
+pub(crate) struct Answered {
+    pub(crate) taken: u64,
+    /// Why entries were put off, if any were.
+    pub(crate) trouble: Option<Error>,
+}
+
+/// Settles a batch. Nothing changes unless the results are for exactly its operations.
+pub(crate) fn answer(w: &mut Writer, flight: &Flight, response: PushResponse) -> Db<Answered> {
+    let mismatch = || {
+        Fault::new(
+            ErrorKind::Protocol,
+            "the server's results are not for the operations sent",
+        )
+    };
+    if response.results.len() != flight.entries.len() {
+        return Err(mismatch());
+    }
+    let mut answered = Answered::default();
+    for (id, result) in flight.entries.iter().zip(response.results) {
+        let Some(mut item) = in_flight(w, *id)? else {
+            continue;
+        };
+        if item.op_id != result.op_id {
+            return Err(mismatch());
+        }
+        let code = result.code.unwrap_or(ErrorCode::ServerError);
+        let reason = || {
+            result
+                .error
+                .clone()
+                .unwrap_or_else(|| "the server gave no reason".into())
+        };
+        // Whatever is said of a repeat, the log has shown that the first arrived.
+        if result.status.is_success() || item.echoed {
+            answered.taken += 1;
+            accept(w, &mut item, result, flight.cursor, response.head)?;
+        } else if result.status == OpStatus::Conflict {
+            contest(w, &mut item, reason(), result)?;
+        } else if code.is_retryable() {
+            let kind = if code == ErrorCode::RateLimited {
+                ErrorKind::RateLimited
+            } else {
+                ErrorKind::Backend
+            };
+            let error = Error::new(kind, reason());
+            put_off(w, &mut item, &error)?;
+            answered.trouble = Some(error);
+        } else {
+            fail(w, &mut item, reason(), code)?;
+        }
+    }
+    sweep(w)?;
+    Ok(answered)
+}
+
+pub(crate) fn in_flight(w: &Writer, id: i64) -> Db<Option<Item>> {
+    Ok(Item::by_id(&w.conn, id)?.filter(|item| item.state == EntryState::InFlight))
+}
+
+fn accept(
+    w: &mut Writer,
+    item: &mut Item,
+    result: OpResult,
+    cursor: Version,
+    head: Version,
+) -> Db<()> {
+    let note = &mut item.note;
+    (note.pause, note.reason, note.code) = (None, None, None);
+    if result.status == OpStatus::Superseded {
+        item.lost = true;
+        // It stays laid over until the winner is in, so the value before both never shows.
+        item.barrier = Some(
+            result
+                .current
+                .as_ref()
+                .map_or(head, |current| current.version),
+        );
+    } else {
+        let version = result.version.or(item.version).unwrap_or(head);
+        item.version = Some(version);
+        // The log had been read past it before it left: this was a repeat.
+        item.echoed |= version <= cursor;
+        let may_cascade = item.kind == Kind::Delete && w.schema.is_referenced(&item.key.table);
+        item.barrier = Some(if may_cascade {
+            head.max(version)
+        } else {
+            version
+        });
+        if item.creates {
+            let sql = "UPDATE sync$outbox SET base_version = ?1
+                       WHERE record = ?2 AND id > ?3 AND NOT tried AND NOT creates AND base_version < ?1";
+            execute(&w.conn, sql, (version.to_i64(), item.record, item.id))?;
+        }
+    }
+    if result.status.is_success() {
+        item.note.lost_fields = result.lost_fields;
+        item.note.theirs = result.current;
+    }
+    if item.echoed && std::mem::take(&mut item.laid) {
+        w.stale.extend(item.record);
+    }
+    waits::release(w, item)?;
+    match (item.echoed || item.lost) && item.barrier <= Some(w.progress().position.cursor) {
+        true => close(w, item),
+        false => item.move_to(w, EntryState::Sent),
+    }
+}
+
+/// Takes note that the log has `change`, which this device wrote. `items` are the
+/// open entries of its record, and lose those that this closes.
+pub(crate) fn echo(
+    w: &mut Writer,
+    items: &mut Vec<Item>,
+    change: &Change,
+    lost: bool,
+    cursor: Version,
+) -> Db<()> {
+    let Some(at) = items
+        .iter()
+        .position(|item| item.op_id == change.stamp.op_id)
+    else {
+        return Ok(());
+    };
+    // A scan skips what is superseded, so earlier writes may be in with no echo of their own.
+    for earlier in &mut items[..at] {
+        if earlier.tried && earlier.state.is_underway() && std::mem::take(&mut earlier.laid) {
+            earlier.move_to(w, earlier.state)?;
+        }
+    }
+    let item = &mut items[at];
+    (item.laid, item.echoed, item.lost) = (false, true, lost);
+    item.version = Some(change.version);
+    match item.state {
+        EntryState::Sent if item.barrier > Some(cursor) => item.move_to(w, EntryState::Sent)?,
+        // Only the answer says which fields lost, so it is waited for, or asked for again.
+        state @ (EntryState::Pending | EntryState::InFlight) => item.move_to(w, state)?,
+        state => {
+            if state.needs_decision() {
+                (item.note.reason, item.note.code) = (None, None);
+                waits::release(w, item)?;
+            }
+            close(w, item)?;
+            items.remove(at);
+        }
+    }
+    Ok(())
+}
+
+/// Settles the answered entries that the cursor has passed.
+pub(crate) fn sweep(w: &mut Writer) -> Db<()> {
+    if w.counters.of(EntryState::Sent) == 0 {
+        return Ok(());
+    }
+    let sql = select_items!("state BETWEEN 1 AND 4 AND state = 2 AND barrier <= ?");
+    for mut item in select(
+        &w.conn,
+        sql,
+        [w.progress().position.cursor.to_i64()],
+        Item::read,
+    )? {
+        if item.echoed || item.lost {
+            close(w, &mut item)?;
+        } else {
+            // A scan skipped it, or a restored server gave its version to another
+            // write. Sending it again tells which, and is harmless.
+            item.move_to(w, EntryState::Pending)?;
+            w.touched.work = true;
+        }
+    }
+    Ok(())
+}
+
+pub(crate) fn close(w: &mut Writer, item: &mut Item) -> Db<()> {
+    item.move_to(
+        w,
+        if item.lost {
+            EntryState::Superseded
+        } else {
+            EntryState::Confirmed
+        },
+    )?;
+    if item.lost || !item.note.lost_fields.is_empty() {
+        let entry = Box::new(Entry::of(item)?);
+        w.emit(|| Event::Lost { entry });
+    }
+    Ok(())
+}
+
+/// Ends an entry that has lost without the server's being asked.
+pub(crate) fn lose(w: &mut Writer, item: &mut Item, reason: &str) -> Db<()> {
+    (item.lost, item.note.reason) = (true, Some(reason.into()));
+    waits::release(w, item)?;
+    close(w, item)
+}
+
+pub(crate) fn contest(w: &mut Writer, item: &mut Item, reason: String, result: OpResult) -> Db<()> {
+    let note = &mut item.note;
+    (note.pause, note.reason, note.code) = (None, Some(reason), Some(ErrorCode::Conflict));
+    (note.held, note.lost_fields, note.theirs) =
+        (result.held_by.is_some(), result.lost_fields, result.current);
+    item.move_to(w, EntryState::Conflict)?;
+    waits::step_aside(w, item)?;
+    if !item.note.held {
+        let entry = Box::new(Entry::of(item)?);
+        w.emit(|| Event::Conflict { entry });
+    }
+    Ok(())
+}
+
+pub(crate) fn fail(w: &mut Writer, item: &mut Item, reason: String, code: ErrorCode) -> Db<()> {
+    tracing::warn!(entry = item.id, %code, reason = ?reason, "an entry failed");
+    (item.note.pause, item.note.reason, item.note.code) = (None, Some(reason), Some(code));
+    item.move_to(w, EntryState::Failed)?;
+    waits::step_aside(w, item)?;
+    let entry = Box::new(Entry::of(item)?);
+    w.emit(|| Event::Failed { entry });
+    Ok(())
+}
+
+/// Has an entry that met `error` back off, or fail if a retry cannot help or it has
+/// no attempts left. Only the server's erring on it uses up an attempt.
+pub(crate) fn put_off(w: &mut Writer, item: &mut Item, error: &Error) -> Db<()> {
+    let (reason, code) = (format!("{error:#}"), error.kind().code());
+    let is_blameless = matches!(
+        error.kind(),
+        ErrorKind::RateLimited | ErrorKind::Unavailable
+    );
+    // Nor does a try that an explicit sync made ahead of its time.
+    let was_early = item.note.pause.is_some_and(|pause| pause.holds_at(w.now));
+    item.note.attempts += u32::from(!is_blameless && !was_early);
+    let attempts = item.note.attempts;
+    if !error.is_retryable() {
+        return fail(w, item, reason, code);
+    }
+    if attempts >= w.config.max_attempts {
+        return fail(
+            w,
+            item,
+            format!("gave up after {attempts} attempts: {reason}"),
+            code,
+        );
+    }
+    let wait: Duration = match is_blameless {
+        true => backoff::RECONNECT.longest(),
+        false => backoff::ENTRY.after(attempts, &mut w.rng),
+    };
+    let wait = error.retry_after().map_or(wait, backoff::asked);
+    item.note.pause = Some(Pause {
+        since: w.now,
+        until: w.now.plus(wait),
+        firm: error.retry_after().is_some(),
+    });
+    (item.note.reason, item.note.code) = (Some(reason), Some(code));
+    item.move_to(w, EntryState::Pending)?;
+    w.emit(|| Event::Retry {
+        entry: Some(EntryId(item.id)),
+        wait,
+        error: error.clone(),
+    });
+    Ok(())
+}

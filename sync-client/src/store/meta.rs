@@ -1,0 +1,181 @@
+//! What a replica knows about itself.
+
+use rusqlite::Connection;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use synclane_core::{
+    Checkpoint, DeviceId, ErrorKind, Hlc, Limits, Scope, Timestamp, UserId, Version, WorkspaceId,
+};
+
+use super::{Db, Fault, column, execute};
+use crate::status::Link;
+use crate::{EntryState, Filter, ScanReason};
+
+/// The part that changes with every write, kept small.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Counters {
+    pub(crate) last_entry: i64,
+    /// The last reading of the device's clock.
+    pub(crate) hlc: Option<Hlc>,
+    /// How many entries are in each open state, by its code.
+    open: [u64; 5],
+}
+
+impl Counters {
+    pub(crate) fn of(&self, state: EntryState) -> u64 {
+        self.open
+            .get(usize::from(state.code()))
+            .copied()
+            .unwrap_or(0)
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.open.iter().sum()
+    }
+
+    pub(crate) fn shift(&mut self, from: Option<EntryState>, to: EntryState, entries: u64) {
+        if let Some(count) = from.and_then(|from| self.open.get_mut(usize::from(from.code()))) {
+            *count = count.saturating_sub(entries);
+        }
+        if let Some(count) = self.open.get_mut(usize::from(to.code())) {
+            *count += entries;
+        }
+    }
+}
+
+/// Whose replica this is, and how far it has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub(crate) workspace: WorkspaceId,
+    pub(crate) device: DeviceId,
+    pub(crate) user: Option<UserId>,
+    /// In TOML.
+    pub(crate) schema: Option<String>,
+    /// Those of the provider last spoken to.
+    pub(crate) limits: Limits,
+    pub(crate) filter: Filter,
+    /// Counts the times that what is being downloaded was changed from outside.
+    pub(crate) epoch: u64,
+    pub(crate) position: Position,
+    pub(crate) head: Option<Version>,
+    pub(crate) horizon: Version,
+    pub(crate) scan: Option<Scan>,
+    /// The cursor last reported to the provider, and when.
+    pub(crate) reported: Option<(Version, Timestamp)>,
+    pub(crate) synced_at: Option<Timestamp>,
+    pub(crate) pruned_at: Option<Timestamp>,
+    /// What the leader last said of its connection.
+    pub(crate) link: Link,
+    /// Whoever is not the leader asks it for a sync by raising `asked`.
+    pub(crate) asked: u64,
+    pub(crate) served: u64,
+    /// The run that served the last request.
+    pub(crate) served_by: Option<crate::Run>,
+}
+
+/// A place in the server's log.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Position {
+    pub(crate) cursor: Version,
+    pub(crate) checkpoint: Option<Checkpoint>,
+}
+
+/// A scan under way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Scan {
+    pub(crate) reason: ScanReason,
+    /// How far the staging area is filled. A first sync has nothing to keep showing
+    /// meanwhile, so it goes straight into the records and has none.
+    pub(crate) staged: Option<Position>,
+    /// The head when the scan began.
+    pub(crate) began_at: Option<Version>,
+    pub(crate) changes: u64,
+    /// The server was restored: recent writes are to be sent again afterwards.
+    pub(crate) heals: bool,
+}
+
+impl Progress {
+    pub(crate) fn new(workspace: WorkspaceId, device: DeviceId) -> Self {
+        Self {
+            workspace,
+            device,
+            user: None,
+            schema: None,
+            limits: Limits::default(),
+            filter: Filter::default(),
+            epoch: 0,
+            position: Position::default(),
+            head: None,
+            horizon: Version::ZERO,
+            scan: Some(Scan {
+                reason: ScanReason::FirstSync,
+                staged: None,
+                began_at: None,
+                changes: 0,
+                heals: false,
+            }),
+            reported: None,
+            synced_at: None,
+            pruned_at: None,
+            link: Link::default(),
+            asked: 0,
+            served: 0,
+            served_by: None,
+        }
+    }
+
+    pub(crate) fn scope(&self) -> Scope {
+        let mut scope = Scope::new(&self.workspace);
+        scope.project.clone_from(&self.filter.project);
+        scope
+    }
+
+    /// Where the next page must start.
+    pub(crate) fn reading_at(&self) -> &Position {
+        let staged = self.scan.as_ref().and_then(|scan| scan.staged.as_ref());
+        staged.unwrap_or(&self.position)
+    }
+
+    /// Makes this `user`'s replica, unless it is someone else's.
+    pub(crate) fn claim_for(&mut self, user: &UserId) -> Db<()> {
+        match self.user.get_or_insert_with(|| user.clone()) {
+            owner if owner == user => Ok(()),
+            owner => Err(Fault::new(
+                ErrorKind::WrongUser,
+                format!("this replica belongs to {owner:?}, but {user:?} is signed in"),
+            )),
+        }
+    }
+}
+
+/// A value that is stored as one row of `sync$meta`.
+pub(crate) trait Stored: Serialize + DeserializeOwned {
+    const NAME: &str;
+
+    fn load(conn: &Connection) -> Db<Self> {
+        Ok(serde_json::from_str(
+            &get(conn, Self::NAME)?.unwrap_or_default(),
+        )?)
+    }
+
+    fn save(&self, conn: &Connection) -> Db<()> {
+        set(conn, Self::NAME, &serde_json::to_string(self)?)
+    }
+}
+
+impl Stored for Counters {
+    const NAME: &str = "counters";
+}
+
+impl Stored for Progress {
+    const NAME: &str = "progress";
+}
+
+pub(crate) fn get(conn: &Connection, name: &str) -> Db<Option<String>> {
+    Ok(column(conn, "SELECT value FROM sync$meta WHERE name = ?", [name])?.pop())
+}
+
+pub(crate) fn set(conn: &Connection, name: &str, value: &str) -> Db<()> {
+    let sql = "INSERT INTO sync$meta VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2";
+    execute(conn, sql, [name, value]).map(drop)
+}
