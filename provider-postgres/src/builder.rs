@@ -16,7 +16,7 @@ use crate::migrate::migrate;
 /// Leaves room for the database's id in the name of a replication slot.
 const SCHEMA_NAME_BYTES: usize = 50;
 /// An entry of a Postgres index holds about 2,700 bytes, and a link has two keys.
-const KEY_BYTES: usize = 1024;
+pub(crate) const KEY_BYTES: usize = 1024;
 
 /// What sqlx reads from a URL. It would log any other parameter with its value,
 /// which may be a secret.

@@ -21,10 +21,8 @@ use crate::ledger::{Batch, Ledger, Owner};
 /// What one transaction takes on, unless a single push is larger.
 const TURN_OPS: usize = 2000;
 const TURN_BYTES: usize = 8 << 20;
-/// How long a transaction is tried again while it runs into the application's locks.
+/// How long a push is tried again while it runs into the application's locks.
 const CONTENTION: Duration = Duration::from_secs(15);
-
-type Reply = oneshot::Sender<Result<PushResponse>>;
 
 pub(crate) struct Lanes {
     backend: Arc<Backend>,
@@ -35,7 +33,10 @@ pub(crate) struct Lanes {
 struct Waiting {
     request: PushRequest,
     bytes: usize,
-    reply: Reply,
+    reply: oneshot::Sender<Result<PushResponse>>,
+    deadline: Instant,
+    /// Whether it was in a transaction that failed, and so gets one of its own.
+    is_suspect: bool,
 }
 
 impl Lanes {
@@ -54,6 +55,8 @@ impl Lanes {
             bytes: request.ops.iter().map(Operation::size).sum(),
             request,
             reply,
+            deadline: Instant::now() + CONTENTION,
+            is_suspect: false,
         };
         let is_first = match self.queues.lock().entry(workspace.clone()) {
             Entry::Occupied(mut queue) => {
@@ -86,81 +89,81 @@ struct Lane {
 
 impl Lane {
     async fn drain(mut self) {
-        while let Some((requests, replies)) = self.next_turn() {
-            match self.commit(&requests).await {
+        while let Some(turn) = self.next_turn() {
+            match self.commit(&turn).await {
                 Ok(responses) => {
-                    for (reply, response) in replies.into_iter().zip(responses) {
-                        let _ = reply.send(Ok(response));
+                    for (waiting, response) in turn.into_iter().zip(responses) {
+                        let _ = waiting.reply.send(Ok(response));
                     }
-                }
-                // One push may be at fault, and the others must not fail with it.
-                Err(error) if requests.len() > 1 && error.kind() != ErrorKind::Unavailable => {
-                    for (reply, request) in replies.into_iter().zip(requests) {
-                        let alone = self.commit(&[request]).await;
-                        let _ = reply.send(alone.and_then(|mut one| one.pop().ok_or_else(closed)));
-                    }
+                    // Lets the callers just answered join the next turn.
+                    tokio::task::yield_now().await;
                 }
                 Err(error) => {
-                    for reply in replies {
-                        let _ = reply.send(Err(error.clone()));
+                    if self.retry_or_fail(turn, &error) {
+                        tokio::time::sleep(Duration::from_millis(fastrand::u64(2..20))).await;
                     }
                 }
             }
-            // Lets the callers just answered join the next turn.
-            tokio::task::yield_now().await;
         }
     }
 
-    fn next_turn(&mut self) -> Option<(Vec<PushRequest>, Vec<Reply>)> {
+    fn next_turn(&mut self) -> Option<Vec<Waiting>> {
         let mut queues = self.lanes.queues.lock();
         let queue = queues.get_mut(&self.workspace)?;
         queue.retain(|waiting| !waiting.reply.is_closed());
-        let (mut ops, mut bytes) = (0, 0);
-        let fitting = queue.iter().take_while(|waiting| {
-            ops += waiting.request.ops.len();
-            bytes += waiting.bytes;
-            ops <= TURN_OPS && bytes <= TURN_BYTES
-        });
-        let count = fitting.count().max(1);
         if queue.is_empty() {
             queues.remove(&self.workspace);
             self.is_open = false;
             return None;
         }
-        let turn = queue.drain(..count);
-        Some(turn.map(|next| (next.request, next.reply)).unzip())
+        let (mut ops, mut bytes) = (0, 0);
+        let fitting = queue.iter().take_while(|waiting| {
+            ops += waiting.request.ops.len();
+            bytes += waiting.bytes;
+            !waiting.is_suspect && ops <= TURN_OPS && bytes <= TURN_BYTES
+        });
+        let count = fitting.count().max(1);
+        Some(queue.drain(..count).collect())
     }
 
-    #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?self.workspace, pushes = requests.len()))]
-    async fn commit(&self, requests: &[PushRequest]) -> Result<Vec<PushResponse>> {
-        let deadline = Instant::now() + CONTENTION;
-        loop {
-            let mut conn = self.lanes.backend.acquire().await?;
-            // The application's validators run in here.
-            let attempt = AssertUnwindSafe(self.attempt(&mut conn, requests)).catch_unwind();
-            let panicked = |_| Err(Error::new(ErrorKind::Backend, "judging the push panicked"));
-            let error = match attempt.await.unwrap_or_else(panicked) {
-                Ok(responses) => return Ok(responses),
-                Err(error) => error,
-            };
-            discard_if_broken(&mut conn, &error);
-            drop(conn);
-            let is_contention = matches!(&*sql_state(&error), "55P03" | "40P01" | "40001");
-            if !is_contention || Instant::now() > deadline {
-                return Err(error);
-            }
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(5..50))).await;
+    /// One push may be at fault, or wait for a row, and the others must not suffer
+    /// with it. Says whether any was queued again.
+    fn retry_or_fail(&self, turn: Vec<Waiting>, error: &Error) -> bool {
+        let is_contention = matches!(&*sql_state(error), "55P03" | "40P01" | "40001");
+        let is_shared = turn.len() > 1 && error.kind() != ErrorKind::Unavailable;
+        let (again, failed): (Vec<_>, Vec<_>) = (turn.into_iter())
+            .partition(|waiting| is_shared || (is_contention && Instant::now() < waiting.deadline));
+        for waiting in failed {
+            let _ = waiting.reply.send(Err(error.clone()));
         }
+        let retries = !again.is_empty();
+        if let Some(queue) = self.lanes.queues.lock().get_mut(&self.workspace) {
+            queue.extend(again.into_iter().map(|waiting| Waiting {
+                is_suspect: true,
+                ..waiting
+            }));
+        }
+        retries
+    }
+
+    #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?self.workspace, pushes = turn.len()))]
+    async fn commit(&self, turn: &[Waiting]) -> Result<Vec<PushResponse>> {
+        let mut conn = self.lanes.backend.acquire().await?;
+        // The application's validators run in here.
+        let attempt = AssertUnwindSafe(self.attempt(&mut conn, turn)).catch_unwind();
+        let panicked = |_| Err(Error::new(ErrorKind::Backend, "judging the push panicked"));
+        let responses = attempt.await.unwrap_or_else(panicked);
+        responses.inspect_err(|error| discard_if_broken(&mut conn, error))
     }
 
     async fn attempt(
         &self,
         conn: &mut PgConnection,
-        requests: &[PushRequest],
+        turn: &[Waiting],
     ) -> Result<Vec<PushResponse>> {
         let backend = &*self.lanes.backend;
-        let batches = (requests.iter())
-            .map(|request| Batch::new(&backend.rules, request.clone()))
+        let batches = (turn.iter())
+            .map(|waiting| Batch::new(&backend.rules, waiting.request.clone()))
             .collect::<Result<Vec<_>>>()?;
         let mut tx = conn.begin_with(BEGIN).answer().await?;
         let mut ledger =

@@ -18,6 +18,7 @@
 //! - A table with a [`PostgresTable`](synclane_core::PostgresTable) in the schema is
 //!   kept equal to a table of the application, in both directions.
 
+mod attached;
 mod backend;
 mod builder;
 mod compaction;

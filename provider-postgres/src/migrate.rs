@@ -11,6 +11,7 @@ use crate::sql::Script;
 const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../migrations/0001_tables.sql"),
     include_str!("../migrations/0001_log.sql"),
+    include_str!("../migrations/0001_attached.sql"),
 ]];
 
 const OLDEST_SERVER: i32 = 14;

@@ -10,13 +10,17 @@ use synclane_core::{
     PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider,
     Version,
 };
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::backend::Backend;
 use crate::error::unanswered;
 use crate::lanes::Lanes;
-use crate::sql::Script;
-use crate::{PostgresBuilder, Writes, devices, live, pull};
+use crate::{PostgresBuilder, Writes, attached, devices, live, pull};
+
+/// How long starting, stopping and the health check wait for Postgres.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A provider with every capability that keeps its log in Postgres. Any number
 /// of them, in any number of processes, can share one database.
@@ -79,6 +83,13 @@ impl PostgresProvider {
     pub(crate) async fn start(backend: Backend, owns_pool: bool, poll: Duration) -> Result<Self> {
         let backend = Arc::new(backend);
         let mut tasks = JoinSet::new();
+        if attached::setup::attach(&backend).await? {
+            let (started, has_started) = oneshot::channel();
+            tasks.spawn(attached::capture::run(backend.clone(), started));
+            // Making the slot waits for the application's open transactions. Until it is
+            // there nothing is lost, but transactions are adopted row by row.
+            let _ = timeout(PATIENCE, has_started).await;
+        }
         tasks.spawn(live::announce(backend.clone()));
         tasks.spawn(live::listen(backend.clone()));
         tasks.spawn(live::poll(backend.clone(), poll));
@@ -113,7 +124,9 @@ impl SyncProvider for PostgresProvider {
 
     async fn head(&self, scope: &Scope) -> Result<Version> {
         Limits::check_scope(scope)?;
-        pull::head(&self.backend, &scope.workspace).await
+        let query = pull::head_query(&self.backend, &scope.workspace);
+        let [found] = self.backend.run(query).await?;
+        pull::head_in(&found)
     }
 
     async fn report_cursor(&self, report: CursorReport) -> Result<()> {
@@ -140,9 +153,8 @@ impl SyncProvider for PostgresProvider {
                 backend.live.is_listening().into(),
             ),
         ];
-        let probe = backend.run::<1>(Script::new().then("SELECT 1", &[]));
-        let probe = tokio::time::timeout(Duration::from_secs(5), probe);
-        probe.await.map_err(|_| unanswered())??;
+        let capture = timeout(PATIENCE, attached::gauges(backend)).await;
+        health.gauges.extend(capture.map_err(|_| unanswered())??);
         Ok(health)
     }
 
@@ -155,14 +167,13 @@ impl SyncProvider for PostgresProvider {
     }
 
     async fn dispose(&self) {
-        const PATIENCE: Duration = Duration::from_secs(5);
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
         // A command that writes and exits should not leave its readers to their poll.
-        let _ = tokio::time::timeout(PATIENCE, live::announce_now(&self.backend)).await;
+        let _ = timeout(PATIENCE, live::announce_now(&self.backend)).await;
         self.backend.live.close();
         if self.owns_pool {
-            let _ = tokio::time::timeout(PATIENCE, self.backend.pool.close()).await;
+            let _ = timeout(PATIENCE, self.backend.pool.close()).await;
         }
     }
 }

@@ -59,11 +59,14 @@ pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Pag
     }
 }
 
-pub(crate) async fn head(backend: &Backend, workspace: &WorkspaceId) -> Result<Version> {
+pub(crate) fn head_query(backend: &Backend, workspace: &WorkspaceId) -> Script {
     let schema = &backend.schema;
     let sql = format!("SELECT head FROM {schema}.workspaces WHERE name = ?");
-    let script = Script::new().then(&sql, &[&workspace.as_str()]);
-    let [found] = backend.run(script).await?;
+    Script::new().then(&sql, &[&workspace.as_str()])
+}
+
+/// The answer to [`head_query`].
+pub(crate) fn head_in(found: &[PgRow]) -> Result<Version> {
     (found.first()).map_or(Ok(Version::ZERO), |row| rows::version(row, 0))
 }
 

@@ -8,17 +8,19 @@ use std::collections::HashMap;
 
 use sqlx::PgConnection;
 use sqlx::postgres::PgRow;
-use synclane_core::merge::Record;
+use synclane_core::merge::{Outcome, Record, merge};
 use synclane_core::storage::{Plan, Planner, Receipt, Rules, Wanted};
 use synclane_core::{
     Change, OpId, PushRequest, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
 };
 
 pub(crate) use self::links::References;
+use crate::attached::Attached;
 use crate::backend::Backend;
 use crate::migrate::check_format;
 use crate::rows;
 use crate::sql::{Script, column, key_columns};
+use crate::writes::Edit;
 
 /// A push that is ready to be judged.
 pub(crate) struct Batch<'a> {
@@ -50,6 +52,7 @@ pub(crate) struct Ledger<'a> {
     pub(crate) owner: Owner,
     pub(crate) head: Version,
     pub(crate) now: Timestamp,
+    pub(crate) attached: Attached,
     id: i64,
     /// The references that the stored links follow, if they are not the provider's.
     other_references: Option<References>,
@@ -86,7 +89,9 @@ impl<'a> Ledger<'a> {
             &[&workspace.as_str(), &backend.references.as_str()],
         );
         let script = look_up(script, backend, workspace, &keys, &ids);
-        let [locked, records, receipts] = script.run(conn).await?;
+        let list = format!("SELECT table_name, definition FROM {schema}.attachments");
+        let script = script.then(&list, &[]);
+        let [locked, records, receipts, attachments] = script.run(conn).await?;
         let locked = rows::only(&locked)?;
         check_format(rows::get(locked, 3)?)?;
 
@@ -95,6 +100,7 @@ impl<'a> Ledger<'a> {
             conn,
             workspace,
             owner,
+            attached: Attached::new(&attachments)?,
             id: rows::get(locked, 0)?,
             head: rows::version(locked, 1)?,
             now: backend.clock.now(),
@@ -114,17 +120,32 @@ impl<'a> Ledger<'a> {
             mut planner,
             first_round: mut round,
         } = batch;
+        let mut has_rows = false;
+        let mut handed = Vec::new();
         while let Some(mut wanted) = round {
             self.load(&wanted.records, &wanted.receipts).await?;
             let children = self.children_of(&wanted.children_of).await?;
             wanted.records.extend(children);
+            if wanted.records.iter().any(|key| self.attached.has(key)) {
+                has_rows = true;
+                let head = self.head;
+                self.catch_up(&wanted.records).await?;
+                if self.head > head {
+                    // A delete that was caught up with may have cascaded to any of these.
+                    self.hand_over(&handed, &mut planner);
+                }
+            }
             self.hand_over(&wanted.records, &mut planner);
+            handed.append(&mut wanted.records);
             for id in &wanted.receipts {
                 if let Some(Some(receipt)) = self.receipts.get(id) {
                     planner.add_receipt(receipt.clone());
                 }
             }
             round = planner.wanted();
+        }
+        if has_rows {
+            return self.apply(planner).await;
         }
         let plan = planner.plan(self.head, self.now);
         Ok(self.accept(plan))
@@ -148,13 +169,34 @@ impl<'a> Ledger<'a> {
         self.records.get(key)?.as_ref()
     }
 
+    /// Logs an edit of a loaded key that has already happened elsewhere, and so is
+    /// held to no rule. Gives the change, unless there was nothing to change.
+    pub(crate) fn overrule(&mut self, key: RecordKey, edit: Edit) -> Result<Option<&mut Change>> {
+        let stored = self.record(&key);
+        let stamp = self
+            .backend
+            .stamp_after(stored.map(|record| &record.stamp))?;
+        let op = edit.into_operation(key.clone(), stamp);
+        let Outcome::Applied(applied) = merge(stored, &op, self.head.next())? else {
+            return Ok(None);
+        };
+        let mut change = applied.record.to_change(key.clone());
+        change.changed_fields = applied.changed_fields;
+        change.committed_at = Some(self.now);
+        self.head = change.version;
+        self.set(key, applied.record);
+        self.unstored.changes.push(change);
+        Ok(self.unstored.changes.last_mut())
+    }
+
     /// Stores what is left, and says whether the transaction has anything to commit.
     pub(crate) async fn close(mut self) -> Result<bool> {
         self.store().await?;
+        self.mark_rows().await?;
         Ok(self.has_written)
     }
 
-    fn hand_over(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
+    pub(crate) fn hand_over(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
         for key in keys {
             if let Some(record) = self.record(key) {
                 planner.add_record(key.clone(), record.clone());
@@ -162,7 +204,7 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    fn accept(&mut self, plan: Plan) -> PushResponse {
+    pub(crate) fn accept(&mut self, plan: Plan) -> PushResponse {
         for write in plan.records {
             self.set(write.key, write.record);
         }

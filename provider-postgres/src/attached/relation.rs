@@ -1,0 +1,242 @@
+//! An attached table as the catalog describes it, checked to be fit for sync.
+
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use synclane_core::{Error, PostgresTable, Result};
+use uuid::Uuid;
+
+use crate::backend::Backend;
+use crate::error::{Call, damaged, invalid};
+use crate::rows::maybe_text;
+use crate::sql::statement;
+
+pub(super) struct Relation {
+    pub(super) definition: PostgresTable,
+    pub(super) table: Description,
+    pub(super) key: IdColumn,
+    pub(super) workspace: IdColumn,
+    pub(super) uniqueness: Uniqueness,
+}
+
+/// What `describe_table` gives. All names but those of columns are SQL.
+#[derive(Deserialize)]
+pub(super) struct Description {
+    pub(super) oid: u32,
+    pub(super) name: String,
+    pub(super) columns: Vec<Column>,
+    pub(super) published_as: Option<u32>,
+    role: String,
+    kind: char,
+    is_logged: bool,
+    identity: char,
+    hides_rows: bool,
+    missing_privileges: Vec<String>,
+    unique: Vec<UniqueIndex>,
+    files: Vec<u32>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Column {
+    pub(super) name: String,
+    pub(super) sql: String,
+    pub(super) sql_type: String,
+    base_type: String,
+    is_computed: bool,
+    is_assigned: bool,
+}
+
+#[derive(Deserialize)]
+struct UniqueIndex {
+    columns: Vec<String>,
+    /// Whether the WAL names changed rows by these columns.
+    is_identity: bool,
+}
+
+/// The unique index that finds a row.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+pub(super) enum Uniqueness {
+    Key,
+    KeyThenWorkspace,
+    WorkspaceThenKey,
+}
+
+/// The key column or the workspace column.
+pub(super) struct IdColumn {
+    pub(super) sql: String,
+    /// The type to cast to. A narrower one could cut a value short.
+    pub(super) cast: &'static str,
+}
+
+impl IdColumn {
+    /// Whether Postgres would spell `id` this very way. Two spellings of one
+    /// value would be two records for one row.
+    pub(super) fn accepts(&self, id: &str) -> bool {
+        match self.cast {
+            "bigint" => id.parse::<i64>().is_ok_and(|n| n.to_string() == id),
+            "uuid" => Uuid::try_parse(id).is_ok_and(|uuid| uuid.to_string() == id),
+            _ => true,
+        }
+    }
+}
+
+impl Relation {
+    /// Fails as `Invalid`, with the statement that mends it, for an unfit table.
+    pub(super) async fn describe(
+        backend: &Backend,
+        conn: &mut PgConnection,
+        definition: &PostgresTable,
+    ) -> Result<Self> {
+        let schema = &backend.schema;
+        let describe = statement(format!(
+            "SELECT {schema}.describe_table(to_regclass($1), $2)"
+        ));
+        let describe = describe.bind(&definition.table).bind(&backend.name);
+        let found = describe.fetch_one(conn).answer().await?;
+        let json = maybe_text(&found, 0)?.ok_or_else(|| {
+            let table = &definition.table;
+            invalid(format!(
+                "there is no table {table}; create it, or name it as SQL does"
+            ))
+        })?;
+        let table: Description = serde_json::from_str(json)
+            .map_err(|cause| damaged("the description of a table").with_source(cause))?;
+
+        table.check_access()?;
+        for name in definition.hidden.iter().chain(&definition.read_only) {
+            table.column(name)?;
+        }
+        Ok(Self {
+            key: table.id_column(&definition.key)?,
+            workspace: table.id_column(&definition.workspace)?,
+            uniqueness: table.uniqueness(definition)?,
+            definition: PostgresTable::clone(definition),
+            table,
+        })
+    }
+
+    /// The columns that devices see.
+    pub(super) fn visible(&self) -> impl Iterator<Item = &Column> {
+        let hidden = &self.definition.hidden;
+        (self.table.columns.iter()).filter(|column| !hidden.contains(&column.name))
+    }
+
+    pub(super) fn is_writable(&self, column: &Column) -> bool {
+        let PostgresTable {
+            key,
+            workspace,
+            read_only,
+            ..
+        } = &self.definition;
+        let is_fixed = [key, workspace].contains(&&column.name) || read_only.contains(&column.name);
+        !(is_fixed || column.is_computed || column.is_assigned)
+    }
+
+    /// A text that changes whenever rows may have changed with no notice in the WAL.
+    pub(super) fn shape(&self) -> String {
+        let table = &self.table;
+        let columns = Vec::from_iter(self.visible());
+        let storage = (table.oid, &table.files, table.published_as);
+        let all = serde_json::json!([&self.definition, columns, self.uniqueness, storage]);
+        Uuid::new_v5(&Uuid::NAMESPACE_OID, all.to_string().as_bytes()).to_string()
+    }
+}
+
+impl Description {
+    fn check_access(&self) -> Result<()> {
+        let Self { name, role, .. } = self;
+        let missing = self.missing_privileges.join(", ");
+        Err(if !matches!(self.kind, 'r' | 'p') {
+            invalid(format!(
+                "{name} is no table, and only tables can be attached"
+            ))
+        } else if !self.is_logged {
+            self.unfit(
+                "is not in the WAL",
+                format!("ALTER TABLE {name} SET LOGGED"),
+            )
+        } else if !missing.is_empty() {
+            self.unfit(
+                "is closed to this role",
+                format!("GRANT {missing} ON {name} TO {role}"),
+            )
+        } else if self.hides_rows {
+            self.unfit(
+                "hides rows from this role",
+                format!("ALTER ROLE {role} BYPASSRLS"),
+            )
+        } else {
+            return Ok(());
+        })
+    }
+
+    fn column(&self, wanted: &str) -> Result<&Column> {
+        let found = self.columns.iter().find(|column| column.name == wanted);
+        found.ok_or_else(|| {
+            let names = Vec::from_iter(self.columns.iter().map(|column| &column.name));
+            invalid(format!(
+                "{} has no column {wanted:?}; it has {names:?}",
+                self.name
+            ))
+        })
+    }
+
+    fn id_column(&self, wanted: &str) -> Result<IdColumn> {
+        let column = self.column(wanted)?;
+        let sql = column.sql.clone();
+        let alter = format!("ALTER TABLE {} ALTER COLUMN {sql}", self.name);
+        if column.is_computed {
+            let fault = format!("generates {sql}, so the WAL leaves it out");
+            return Err(self.unfit(&fault, format!("{alter} DROP EXPRESSION")));
+        }
+        let cast = match &*column.base_type {
+            "text" | "character varying" => "text",
+            "smallint" | "integer" | "bigint" => "bigint",
+            "uuid" => "uuid",
+            other => {
+                let fault = format!("has {sql} as {other}, not as text, uuid or an integer");
+                return Err(self.unfit(&fault, format!("{alter} TYPE text")));
+            }
+        };
+        Ok(IdColumn { sql, cast })
+    }
+
+    fn uniqueness(&self, definition: &PostgresTable) -> Result<Uniqueness> {
+        let (name, key, workspace) = (&self.name, &definition.key, &definition.workspace);
+        let key_sql = &self.column(key)?.sql;
+        let candidates = [
+            (Uniqueness::Key, vec![key]),
+            (Uniqueness::WorkspaceThenKey, vec![workspace, key]),
+            (Uniqueness::KeyThenWorkspace, vec![key, workspace]),
+        ];
+        let found = candidates.into_iter().find(|(_, columns)| {
+            (self.unique.iter()).any(|index| index.columns.iter().eq(columns.iter().copied()))
+        });
+        let Some((uniqueness, columns)) = found else {
+            let fault = format!("has no unique index on {key_sql}, alone or with the workspace");
+            return Err(self.unfit(&fault, format!("CREATE UNIQUE INDEX ON {name} ({key_sql})")));
+        };
+
+        // Publishing a table with no replica identity would make its updates fail.
+        let is_named = (self.unique.iter())
+            .any(|index| index.is_identity && columns.iter().all(|c| index.columns.contains(c)));
+        let fault = format!("does not name {key_sql} in the WAL when a row is deleted");
+        match (self.kind, self.identity) {
+            ('r', 'f') => Ok(uniqueness),
+            ('r', _) | (_, 'd') if is_named => Ok(uniqueness),
+            ('r', _) => {
+                Err(self.unfit(&fault, format!("ALTER TABLE {name} REPLICA IDENTITY FULL")))
+            }
+            // Of all replica identities, partitions inherit only the primary key.
+            _ => Err(self.unfit(
+                &fault,
+                format!(
+                    "ALTER TABLE {name} REPLICA IDENTITY DEFAULT, ADD PRIMARY KEY ({key_sql}, ...)"
+                ),
+            )),
+        }
+    }
+
+    fn unfit(&self, fault: &str, mend: String) -> Error {
+        invalid(format!("{} {fault}; run: {mend};", self.name))
+    }
+}

@@ -1,0 +1,184 @@
+//! Attaches the tables that a schema names, at start-up. What stands in the way is
+//! refused with the statement that mends it.
+
+use sqlx::PgConnection;
+use synclane_core::Result;
+
+use super::relation::Relation;
+use crate::backend::Backend;
+use crate::error::{Call, invalid, sql_state};
+use crate::rows::{get, only, text};
+use crate::sql::{Script, statement};
+
+/// Says whether this process should capture. One with no schema, such as a command
+/// that lists members, leaves everything as it is.
+pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
+    let tables = &backend.rules.schema;
+    if tables.is_empty() {
+        return Ok(false);
+    }
+    let mut tx = backend.begin().await?;
+    let [_, attached] = Script::new()
+        .then(
+            "SELECT pg_advisory_xact_lock(hashtext('synclane attachments'), hashtext(?))",
+            &[&&*backend.name],
+        )
+        .then(
+            &format!("SELECT table_name FROM {}.attachments", backend.schema),
+            &[],
+        )
+        .run(&mut tx)
+        .await?;
+    let attached = (attached.iter().map(|row| text(row, 0))).collect::<Result<Vec<_>>>()?;
+    let named = Vec::from_iter(
+        (tables.tables()).filter_map(|(name, table)| Some((name, table.postgres.as_ref()?))),
+    );
+    for table in attached
+        .iter()
+        .filter(|name| !named.iter().any(|(other, _)| other == *name))
+    {
+        let schema = &backend.schema;
+        tracing::warn!(
+            "the schema no longer attaches {table}, but it stays attached until this is run: \
+             SELECT {schema}.detach('{table}');"
+        );
+    }
+
+    let captures = !attached.is_empty() || !named.is_empty();
+    if captures {
+        check_server(backend, &mut tx).await?;
+    }
+    for (name, definition) in named {
+        let attach_one = async {
+            let relation = Relation::describe(backend, &mut tx, definition).await?;
+            if !attached.contains(&name) {
+                check_records(backend, &mut tx, name, &relation).await?;
+            }
+            publish(backend, &mut tx, &relation).await?;
+            record(backend, &mut tx, name, relation).await
+        };
+        let context = format!("cannot attach {name}");
+        attach_one.await.map_err(|error| error.context(context))?;
+    }
+    tx.commit().answer().await?;
+    Ok(captures)
+}
+
+async fn check_server(backend: &Backend, conn: &mut PgConnection) -> Result<()> {
+    let sql = format!(
+        "SELECT current_setting('wal_level'),
+                EXISTS (SELECT FROM pg_roles
+                        WHERE (rolname = current_user AND (rolsuper OR rolreplication))
+                           OR (rolname = 'rds_replication' AND pg_has_role(oid, 'MEMBER'))),
+                quote_ident(current_user),
+                current_setting('max_replication_slots')::bigint,
+                (SELECT count(*) FROM pg_replication_slots WHERE slot_name <> {}.slot_name())",
+        backend.schema
+    );
+    let [found] = Script::new().then(&sql, &[]).run(conn).await?;
+    let found = only(&found)?;
+    let (level, role, slots) = (text(found, 0)?, text(found, 2)?, get::<i64>(found, 3)?);
+    let fault = if level != "logical" {
+        format!(
+            "wal_level is {level}; run this and restart Postgres: \
+             ALTER SYSTEM SET wal_level = logical;"
+        )
+    } else if !get::<bool>(found, 1)? {
+        format!("this role may not read the WAL; run: ALTER ROLE {role} REPLICATION;")
+    } else if get::<i64>(found, 4)? >= slots {
+        format!(
+            "no replication slot is free; run this and restart Postgres: \
+             ALTER SYSTEM SET max_replication_slots = {};",
+            slots + 1
+        )
+    } else if backend.pool.options().get_max_connections() < 2 {
+        "capture needs a pool of at least 2 connections".into()
+    } else {
+        return Ok(());
+    };
+    Err(invalid(format!("cannot attach tables: {fault}")))
+}
+
+/// The table is the truth, so a record with no row would be deleted from every device.
+async fn check_records(
+    backend: &Backend,
+    conn: &mut PgConnection,
+    name: &str,
+    relation: &Relation,
+) -> Result<()> {
+    let (schema, table) = (&backend.schema, &relation.table.name);
+    let sql = format!(
+        "SELECT count(*) FROM {schema}.records r
+         WHERE r.table_name = $1
+           AND NOT EXISTS (
+               SELECT FROM {schema}.attached_rows a
+               WHERE (a.table_name, a.key, a.workspace) = (r.table_name, r.key, r.workspace))
+           AND NOT EXISTS (
+               SELECT FROM {table} t
+               WHERE t.{}::text COLLATE \"C\" = r.key AND t.{}::text COLLATE \"C\" = r.workspace)",
+        relation.key.sql, relation.workspace.sql
+    );
+    let count = statement(sql).bind(name).fetch_one(conn).answer().await?;
+    match get::<i64>(&count, 0)? {
+        0 => Ok(()),
+        count => Err(invalid(format!(
+            "{count} of its records were synced while it was not attached, and {table} has no \
+             rows for them; insert the rows, or delete the records. They are in: \
+             SELECT * FROM {schema}.records WHERE table_name = '{name}';"
+        ))),
+    }
+}
+
+/// Adds the table to the publication, which is made if need be.
+pub(super) async fn publish(
+    backend: &Backend,
+    conn: &mut PgConnection,
+    relation: &Relation,
+) -> Result<()> {
+    // Read again, since two names may attach one table.
+    let script = Script::new().then(
+        "SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate AND pubviaroot,
+                EXISTS (SELECT FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = ?)
+         FROM pg_publication p WHERE pubname = ?",
+        &[&i64::from(relation.table.oid), &&*backend.name],
+    );
+    let [found] = script.run(conn).await?;
+    let (name, table) = (&backend.schema, &relation.table.name);
+    let options = "publish = 'insert, update, delete, truncate', publish_via_partition_root = true";
+    let sql = match found.first() {
+        None => format!("CREATE PUBLICATION {name} FOR TABLE {table} WITH ({options})"),
+        Some(found) if !get::<bool>(found, 1)? => {
+            format!("ALTER PUBLICATION {name} ADD TABLE {table}")
+        }
+        Some(found) if !get::<bool>(found, 0)? => {
+            format!("ALTER PUBLICATION {name} SET ({options})")
+        }
+        Some(_) => return Ok(()),
+    };
+    match statement(sql.clone()).execute(conn).answer().await {
+        Err(error) if sql_state(&error) == "42501" => Err(invalid(format!(
+            "this role may not publish {table}; as a superuser, run: {sql};"
+        ))),
+        published => published.map(drop),
+    }
+}
+
+async fn record(
+    backend: &Backend,
+    conn: &mut PgConnection,
+    name: &str,
+    relation: Relation,
+) -> Result<()> {
+    // With its schema, so that it means the same under every search path.
+    let mut definition = relation.definition;
+    definition.table = relation.table.name;
+    let sql = format!(
+        "INSERT INTO {}.attachments AS old (table_name, definition) VALUES ($1, $2)
+         ON CONFLICT (table_name) DO UPDATE SET definition = excluded.definition, shape = NULL
+         WHERE old.definition <> excluded.definition",
+        backend.schema
+    );
+    let json = serde_json::json!(definition).to_string();
+    let upsert = statement(sql).bind(name).bind(json);
+    upsert.execute(conn).answer().await.map(drop)
+}

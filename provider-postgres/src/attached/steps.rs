@@ -1,0 +1,176 @@
+//! Turns the changes of a plan into statements on rows.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+
+use synclane_core::storage::Plan;
+use synclane_core::{
+    Change, Error, ErrorKind, Fields, OpStatus, Operation, OperationKind, Patch, Payload, Result,
+};
+
+use super::relation::{Column, Relation};
+use crate::error::invalid;
+use crate::ledger::Ledger;
+
+/// The statement for one change.
+pub(super) struct Step {
+    /// Its place among the plan's changes.
+    pub(super) change: usize,
+    pub(super) origin: Origin,
+    pub(super) sql: String,
+    /// The fields to set.
+    pub(super) values: Option<Payload>,
+}
+
+/// Where a change comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Origin {
+    /// The operation that is refused if the change cannot be made.
+    pub(super) op: usize,
+    /// Numbers the sets of changes that commit together.
+    pub(super) unit: usize,
+    /// Sorts the changes into the order in which their rows are written.
+    turn: (usize, bool, Reverse<usize>),
+}
+
+/// Operations to refuse, each with its reason.
+pub(super) type Refusals = Vec<(usize, Error)>;
+
+impl Ledger<'_> {
+    /// The steps for the attached records that `plan` changes, in the order to take them.
+    pub(super) fn steps(&self, plan: &Plan, ops: &[Operation]) -> Result<Vec<Step>, Refusals> {
+        let (mut steps, mut refusals) = (Vec::new(), Refusals::new());
+        let mut planned = HashMap::new();
+        let mut spoiled = HashSet::new();
+        for ((index, change), origin) in plan.changes.iter().enumerate().zip(origins(plan, ops)) {
+            let Some(relation) = self.attached.relations.get(&change.table) else {
+                continue;
+            };
+            let key = change.record_key();
+            let logged = || self.record(&key)?.payload.as_ref();
+            let before = planned.insert(key.clone(), change.live_payload());
+            let is_patch = ops[origin.op].kind == OperationKind::Patch;
+            match self.statement(relation, change, before.unwrap_or_else(logged), is_patch) {
+                Ok(None) => {}
+                Ok(Some((sql, values))) => steps.push(Step {
+                    change: index,
+                    origin,
+                    sql,
+                    values,
+                }),
+                // A later change of the key may be wrong only because of the first.
+                Err(reason) => refusals.extend(spoiled.insert(key).then_some((origin.op, reason))),
+            }
+        }
+        steps.sort_by_key(|step| step.origin.turn);
+        refusals.is_empty().then_some(steps).ok_or(refusals)
+    }
+
+    fn statement(
+        &self,
+        relation: &Relation,
+        change: &Change,
+        before: Option<&Payload>,
+        is_patch: bool,
+    ) -> Result<Option<(String, Option<Payload>)>> {
+        let Some(after) = change.live_payload() else {
+            return Ok(before.map(|_| (relation.delete(), None)));
+        };
+        for (what, id, column) in [
+            ("key", change.key.as_str(), &relation.key),
+            ("workspace", self.workspace.as_str(), &relation.workspace),
+        ] {
+            if !column.accepts(id) {
+                let (table, wanted) = (&change.table, column.cast);
+                return Err(invalid(format!(
+                    "{table} needs a {what} that is a {wanted} as Postgres spells it, not {id:?}"
+                )));
+            }
+        }
+        let patch = match before {
+            Some(before) => Patch::between(before, after)?,
+            None => Patch::new(Some(after.clone()), Vec::new()),
+        };
+        let mut values = Fields::of_optional(patch.set.as_ref())?;
+        let set = writable(relation, change, values.names(), is_patch)?;
+        let reset = writable(relation, change, patch.unset.iter().map(|n| &**n), is_patch)?;
+        values.retain(|name| set.iter().any(|column| column.name == name));
+        let sql = match before {
+            Some(_) => relation.update(self.backend, &set, &reset),
+            None => relation.insert(self.backend, &set),
+        };
+        Ok(Some((sql, Some(values.to_payload()?))))
+    }
+}
+
+/// The columns to write for the fields `names`. A put carries every field, so it is
+/// not taken to mean a change of those that devices may not write; a patch is.
+fn writable<'a, 'n>(
+    relation: &'a Relation,
+    change: &Change,
+    names: impl Iterator<Item = &'n str>,
+    is_patch: bool,
+) -> Result<Vec<&'a Column>> {
+    let table = &change.table;
+    let mut columns = Vec::new();
+    for name in names.filter(|name| *name != relation.definition.workspace) {
+        match relation.visible().find(|column| column.name == name) {
+            Some(column) if relation.is_writable(column) => columns.push(column),
+            Some(_) if is_patch => {
+                let message = format!("the field {name:?} of {table} is read-only");
+                return Err(Error::new(ErrorKind::Forbidden, message));
+            }
+            Some(_) => {}
+            None => return Err(invalid(format!("{table} has no field {name:?}"))),
+        }
+    }
+    Ok(columns)
+}
+
+/// The origin of each change of `plan`.
+///
+/// A cascade is logged parents first, but foreign keys want the children deleted
+/// first. So its rows go, deepest first, before the unit's first delete; or, where
+/// the unit writes their key itself, before the delete that they were logged after.
+fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
+    let applied: HashMap<_, _> = (plan.response.results.iter().enumerate())
+        .filter(|(_, result)| result.status == OpStatus::Applied)
+        .filter_map(|(op, result)| Some((result.version?, op)))
+        .collect();
+    let mut origins: Vec<Origin> = Vec::with_capacity(plan.changes.len());
+    let (mut first_delete, mut last_delete) = (None, None);
+    let mut written = HashSet::new();
+    for (index, change) in plan.changes.iter().enumerate() {
+        let key = (&change.table, &change.key);
+        let Some(&op) = applied.get(&change.version) else {
+            let cause: Option<Origin> = match written.contains(&key) {
+                true => last_delete,
+                false => first_delete,
+            };
+            origins.extend(cause.map(|cause| Origin {
+                turn: (cause.turn.0, false, Reverse(index)),
+                ..cause
+            }));
+            continue;
+        };
+        let group = ops[op].group.as_ref();
+        let same =
+            (origins.last()).filter(|o| group.is_some() && group == ops[o.op].group.as_ref());
+        let origin = Origin {
+            op,
+            unit: same.map_or(index, |previous| previous.unit),
+            turn: (index, true, Reverse(index)),
+        };
+        if same.is_none() {
+            first_delete = None;
+            written.clear();
+        }
+        if change.payload.is_none() {
+            first_delete.get_or_insert(origin);
+            last_delete = Some(origin);
+        }
+        written.insert(key);
+        origins.push(origin);
+    }
+    origins
+}

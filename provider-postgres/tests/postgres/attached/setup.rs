@@ -1,0 +1,144 @@
+//! Attaching and detaching.
+
+use serde_json::json;
+use sqlx::{AssertSqlSafe, Executor, PgPool};
+use synclane_core::*;
+use url::Url;
+
+use super::*;
+use crate::cluster::Cluster;
+
+/// The SQL that `error` says to run.
+fn mend(error: &Error) -> &str {
+    assert_eq!(error.kind(), ErrorKind::Invalid, "{error:?}");
+    error.message().rsplit_once(": ").unwrap().1
+}
+
+#[tokio::test]
+async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
+    let db = Database::new().await;
+    let role = &db.name;
+    db.sql(&format!(
+        "CREATE ROLE {role} LOGIN PASSWORD 'test';
+         CREATE UNLOGGED TABLE pages (id text, org text);
+         ALTER TABLE pages ENABLE ROW LEVEL SECURITY;
+         INSERT INTO pages VALUES ('a', 'w')"
+    ))
+    .await;
+    let mut url = Url::parse(&db.url).unwrap();
+    url.set_username(role).unwrap();
+    url.set_password(Some("test")).unwrap();
+    let connect = || builder(ATTACH_PAGES).connect(url.as_str());
+    for expected in [
+        "CREATE SCHEMA",
+        "REPLICATION",
+        "SET LOGGED",
+        "GRANT SELECT, INSERT, UPDATE, DELETE",
+        "BYPASSRLS",
+        "CREATE UNIQUE INDEX",
+        "REPLICA IDENTITY FULL",
+        "CREATE PUBLICATION",
+    ] {
+        let error = connect().await.unwrap_err();
+        assert!(mend(&error).contains(expected), "{error}");
+        // Nothing that was done on the way may get in the way of the application.
+        db.sql("UPDATE pages SET org = org").await;
+        db.sql(mend(&error)).await;
+    }
+    let provider = connect().await.unwrap();
+    apply(&provider, vec![put("pages", "b", json!({}), 1)]).await;
+    assert_in_step(&db, &provider, &["w"]).await;
+    db.sql("DELETE FROM pages WHERE id = 'a'").await;
+    assert_in_step(&db, &provider, &["w"]).await;
+}
+
+#[tokio::test]
+async fn a_wrong_wal_level_is_named_and_capture_outlives_a_crash() {
+    let cluster = Cluster::with_settings(&["wal_level = replica"]);
+    let url = cluster.url();
+    let sql = async |sql: &str| {
+        let pool = PgPool::connect(&url).await.unwrap();
+        pool.execute(sqlx::raw_sql(AssertSqlSafe(sql)))
+            .await
+            .unwrap();
+    };
+    sql(PAGES).await;
+    let error = builder(ATTACH_PAGES).connect(&url).await.unwrap_err();
+    sql(mend(&error)).await;
+    cluster.restart();
+
+    let provider = builder(ATTACH_PAGES).connect(&url).await.unwrap();
+    sql("INSERT INTO pages VALUES ('a', 'w')").await;
+    until(["pages/a"], async || keys(&provider).await).await;
+    sql("INSERT INTO pages VALUES ('b', 'w')").await;
+    // The slot falls back to the last checkpoint, and gives its notices again.
+    cluster.crash();
+    cluster.start();
+    sql("INSERT INTO pages VALUES ('c', 'w')").await;
+    let head = async || provider.head(&scope()).await.ok();
+    until(true, async || head().await >= Some(Version::new(3))).await;
+    assert_eq!(keys(&provider).await, ["pages/a", "pages/b", "pages/c"]);
+    assert_eq!(log(&provider).await.len(), 3);
+}
+
+#[tokio::test]
+async fn mistakes_in_the_definition_are_named() {
+    let db = Database::new().await;
+    db.sql(&format!(
+        "{PAGES} ALTER TABLE pages ADD day date; CREATE VIEW recent AS TABLE pages"
+    ))
+    .await;
+    for (right, wrong, named) in [
+        ("table = 'pages'", "table = 'pagse'", "no table pagse"),
+        ("table = 'pages'", "table = 'recent'", "only tables"),
+        ("'id'", "'uid'", "no column \"uid\""),
+        ("'org'", "'day'", "TYPE text"),
+        (" }", ", hidden = ['secert'] }", "no column \"secert\""),
+    ] {
+        let error = builder(&ATTACH_PAGES.replace(right, wrong))
+            .connect(&db.url)
+            .await
+            .unwrap_err();
+        assert!(error.message().contains(named), "{error}");
+    }
+    assert_eq!(db.value("SELECT count(*) FROM pg_publication").await, "0");
+}
+
+#[tokio::test]
+async fn attaching_does_not_delete_records_that_have_no_rows() {
+    let db = Database::new().await;
+    db.sql(PAGES).await;
+    apply(
+        &db.provider("").await,
+        vec![put("pages", "a", json!({"title": "Old"}), 1)],
+    )
+    .await;
+    let error = builder(ATTACH_PAGES).connect(&db.url).await.unwrap_err();
+    assert!(error.message().contains("1 of its records"), "{error}");
+    db.sql("INSERT INTO pages SELECT key, workspace, payload ->> 'title' FROM synclane.records")
+        .await;
+    assert_in_step(&db, &db.provider(ATTACH_PAGES).await, &["w"]).await;
+}
+
+#[tokio::test]
+async fn only_detaching_detaches_and_it_drops_the_slot() {
+    let (db, provider) = attach(
+        &format!("{PAGES} INSERT INTO pages VALUES ('a', 'w')"),
+        ATTACH_PAGES,
+    )
+    .await;
+    provider.dispose().await;
+    db.provider("").await.dispose().await;
+    let without = db.provider("[tables.pages]").await;
+    db.sql("INSERT INTO pages VALUES ('b', 'w')").await;
+    assert_in_step(&db, &without, &["w"]).await;
+
+    db.sql("SELECT synclane.detach('pages')").await;
+    let left = "SELECT count(*) + (SELECT count(*) FROM pg_publication)
+                FROM pg_replication_slots WHERE database = current_database()";
+    assert_eq!(db.value(left).await, "0");
+    assert_eq!(gauge(&without, "postgres_attached_tables").await, None);
+    db.sql("DELETE FROM pages WHERE id = 'a'").await;
+    assert_eq!(keys(&without).await, ["pages/a", "pages/b"]);
+    assert_in_step(&db, &db.provider(ATTACH_PAGES).await, &["w"]).await;
+}

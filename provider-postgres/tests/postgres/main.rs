@@ -1,0 +1,15 @@
+//! What the Postgres provider does beyond the conformance suite.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests fail by panicking too")]
+
+mod attached;
+#[path = "../support/cluster.rs"]
+mod cluster;
+mod cost;
+mod live;
+mod outage;
+mod proxy;
+mod references;
+mod start;
+mod support;
+mod writes;
