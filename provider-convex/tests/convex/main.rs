@@ -7,6 +7,7 @@
 mod local;
 
 mod access;
+mod dice;
 mod differential;
 mod fallback;
 mod fixtures;

@@ -3,7 +3,7 @@ import { toChange } from "../merge/record.js";
 import { attempt, SyncError } from "../model/errors.js";
 import type { Schema } from "../model/schema.js";
 import { type Change, covers, keyOf } from "../model/types.js";
-import { OverBudget } from "./budget.js";
+import { OverBudget, sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
 import type { Doc, MutationCtx, Workspace } from "./tables.js";
@@ -17,16 +17,23 @@ type Pending = Doc<"synclaneCascades">;
 export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema: Schema): Promise<void> {
   const records = new Records(ctx, workspace, schema);
   const changes: Change[] = [];
-  const oldest = (): Promise<Pending | null> =>
-    ctx.db
-      .query("synclaneCascades")
-      .withIndex("by_version", (q) => q.eq("workspace", workspace.workspace))
-      .first();
+  let queue: Pending[] = [];
+  /** The oldest that is left. What a step adds is newer than all that it has read. */
+  const oldest = async (): Promise<Pending | undefined> => {
+    if (queue.length === 0) {
+      queue = await ctx.db
+        .query("synclaneCascades")
+        .withIndex("by_version", (q) => q.eq("workspace", workspace.workspace))
+        .take(STEP);
+      records.budget.note({ ranges: 1, bytesRead: sizeOf(queue) });
+    }
+    return queue.shift();
+  };
 
   let pending = await oldest();
   try {
     for (let room = STEP; pending && room > 0; room--) {
-      records.budget.spend({ ranges: 2, documentsWritten: 1, bytesRead: 4096 });
+      records.budget.spend({ ranges: 1, documentsWritten: 1, bytesRead: 4096 });
       const children = await childrenOf(ctx, records.budget, pending, room);
       for (const child of children) {
         await deleteChild(records, pending, child, changes);
@@ -41,7 +48,7 @@ export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema
     if (!(error instanceof OverBudget)) throw error;
   }
   if (pending) await ctx.db.patch("synclaneCascades", pending._id, { after: pending.after });
-  workspace.cascading = pending !== null;
+  workspace.cascading = pending !== undefined;
   await records.append(changes);
 }
 
