@@ -257,7 +257,7 @@ fn dependencies(
         json.map_or_else(Vec::new, |json| w.schema.parents(&row.key.table, json))
     };
     let (mut left, joined) = (parents(row.visible.as_ref()), parents(after));
-    left.retain(|parent| after.is_some() && !joined.contains(parent));
+    left.retain(|parent| !joined.contains(parent));
 
     let mut creators = Vec::from_iter(row.creator.filter(|_| item.kind == Kind::Patch));
     for parent in joined.into_iter().filter(|parent| *parent != row.key) {

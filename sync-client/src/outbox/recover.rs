@@ -95,8 +95,8 @@ fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
     item.rewrite(&w.conn)
 }
 
-/// Ends the unsent writes under parents whose tombstones the server has dropped. It
-/// can no longer tell those from parents yet to come, and would keep the orphans.
+/// Ends the unsent writes under parents that are gone with no tombstone. The server
+/// cannot tell those from parents yet to come, and would keep the orphans.
 pub(crate) fn drop_orphans(w: &mut Writer, mut parents: Vec<RecordKey>) -> Db<()> {
     while let Some(parent) = parents.pop() {
         overlay::refresh(w)?;

@@ -108,6 +108,7 @@ fn accept(
             execute(&w.conn, sql, (version.to_i64(), item.record, item.id))?;
         }
     }
+    let is_stillborn = item.lost && item.creates && result.current.is_none();
     if result.status.is_success() {
         item.note.lost_fields = result.lost_fields;
         item.note.theirs = result.current;
@@ -116,6 +117,11 @@ fn accept(
         w.stale.extend(item.record);
     }
     waits::release(w, item)?;
+    if is_stillborn && w.schema.is_referenced(&item.key.table) {
+        // It leaves no tombstone, so the server would take its children for early arrivals.
+        close(w, item)?;
+        return super::recover::drop_orphans(w, vec![item.key.clone()]);
+    }
     match (item.echoed || item.lost) && item.barrier <= Some(w.progress().position.cursor) {
         true => close(w, item),
         false => item.move_to(w, EntryState::Sent),

@@ -52,8 +52,8 @@ pub(crate) fn strongest_on(conn: &Connection, entry: i64) -> Db<Option<Reason>> 
         }))
 }
 
-/// Notes that `entry` takes its record out from under `parents`. Deleting one of
-/// those must wait for it, or the cascade would take the record too.
+/// Notes that `entry` moves or deletes its record from under `parents`. Deleting one
+/// of those must wait for it, or the cascade would overtake the record's writes.
 pub(crate) fn note_departures(w: &Writer, entry: i64, parents: &[RecordKey]) -> Db<()> {
     for RecordKey { table, key } in parents {
         execute(
@@ -67,10 +67,11 @@ pub(crate) fn note_departures(w: &Writer, entry: i64, parents: &[RecordKey]) -> 
 
 /// What the delete `entry` must wait for, once its cascade has been worked out.
 pub(crate) fn of_cascade(conn: &Connection, entry: i64) -> Db<Vec<Wait>> {
-    let sql = "SELECT x.entry, true FROM sync$doomed d
+    let sql = "SELECT o.id, o.kind != 'delete' FROM sync$doomed d
                JOIN sync$records r ON r.id = d.record
                JOIN sync$departures x ON x.tbl = r.tbl AND x.key = r.key
-               WHERE d.entry = ?1
+               JOIN sync$outbox o ON o.id = x.entry
+               WHERE d.entry = ?1 AND (o.state < 2 OR o.state < 5 AND o.kind != 'delete')
                UNION ALL
                SELECT o.id, false FROM sync$doomed d
                JOIN sync$outbox o ON o.record = d.record

@@ -1,0 +1,186 @@
+//! Deletes that take what refers to them.
+
+use serde_json::{Value, json};
+use synclane_client::*;
+use synclane_core::*;
+
+use crate::support::*;
+
+fn threads(replica: &Replica) -> Collection<Value> {
+    replica.collection("threads")
+}
+
+fn messages(replica: &Replica) -> Collection<Value> {
+    replica.collection("messages")
+}
+
+const ALL: [&str; 5] = [
+    "messages/m",
+    "messages/other",
+    "messages/reply",
+    "threads/7",
+    "threads/u",
+];
+const SPARED: [&str; 2] = ["messages/other", "threads/u"];
+
+/// The thread `7` has a message with a reply, which refer to each other; `u` has another.
+async fn populated(world: &World) -> (Replica, Replica) {
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    threads(&a).put("7", &json!({})).await.unwrap();
+    threads(&a).put("u", &json!({})).await.unwrap();
+    messages(&a)
+        .put("m", &json!({"thread": 7, "reply_to": "reply"}))
+        .await
+        .unwrap();
+    messages(&a)
+        .put("reply", &json!({"reply_to": "m"}))
+        .await
+        .unwrap();
+    messages(&a)
+        .put("other", &json!({"thread": "u"}))
+        .await
+        .unwrap();
+    world.sync([&a, &b]).await;
+    (a, b)
+}
+
+#[tokio::test]
+async fn a_cascade_shows_at_once_and_takes_children_that_the_deleter_never_saw() {
+    let world = World::with_schema(chat());
+    let (a, b) = populated(&world).await;
+    threads(&a).delete("7").await.unwrap();
+    assert_eq!(keys(&a).await, SPARED);
+    let orphan = messages(&a).put("late", &json!({"reply_to": "m"})).await;
+    assert_eq!(orphan.unwrap_err().kind(), ErrorKind::NotFound);
+
+    messages(&b)
+        .put("unseen", &json!({"reply_to": "reply"}))
+        .await
+        .unwrap();
+    world.sync([&b]).await;
+    let line = world.line();
+    line.on_push(async |_, _| Err(error(ErrorKind::Unavailable)));
+    a.sync(&line).await.unwrap_err();
+    assert_eq!(
+        keys(&a).await,
+        SPARED,
+        "a child that arrives under the pending delete is hidden too"
+    );
+
+    world.sync([&a, &b]).await;
+    assert_eq!([keys(&a).await, keys(&b).await], [SPARED, SPARED]);
+}
+
+#[tokio::test]
+async fn a_cascade_is_undone_if_its_delete_loses_or_is_discarded() {
+    let world = World::with_schema(chat());
+    let (a, b) = populated(&world).await;
+    let delete = threads(&a).delete("7").await.unwrap();
+    a.outbox()
+        .discard(delete.entries().next().unwrap())
+        .await
+        .unwrap();
+    assert_eq!(keys(&a).await, ALL);
+
+    threads(&a)
+        .with_policy(ConflictPolicy::ServerWins)
+        .delete("7")
+        .await
+        .unwrap();
+    threads(&b)
+        .patch("7", &json!({"keep": true}))
+        .await
+        .unwrap();
+    world.sync([&b, &a]).await;
+    assert_eq!(keys(&a).await, ALL);
+}
+
+#[tokio::test]
+async fn a_child_that_was_moved_away_first_is_spared_whatever_the_priorities() {
+    let world = World::with_schema(chat());
+    let (a, b) = populated(&world).await;
+    messages(&a)
+        .patch("m", &json!({"thread": "u"}))
+        .await
+        .unwrap();
+    threads(&a).with_priority(9).delete("7").await.unwrap();
+    world.sync([&a, &b]).await;
+    assert_eq!(
+        keys(&b).await,
+        [
+            "messages/m",
+            "messages/other",
+            "messages/reply",
+            "threads/u"
+        ]
+    );
+}
+
+#[tokio::test]
+async fn a_parent_that_is_created_again_starts_without_children() {
+    let world = World::with_schema(chat());
+    let (a, b) = populated(&world).await;
+    threads(&a).delete("7").await.unwrap();
+    threads(&a).put("7", &json!({})).await.unwrap();
+    messages(&a)
+        .put("m", &json!({"thread": "7"}))
+        .await
+        .unwrap();
+    let expected = ["messages/m", "messages/other", "threads/7", "threads/u"];
+    assert_eq!(keys(&a).await, expected);
+    world.sync([&a, &b]).await;
+    assert_eq!([keys(&a).await, keys(&b).await], [expected, expected]);
+}
+
+#[tokio::test]
+async fn a_write_under_a_parent_that_was_deleted_elsewhere_is_lost_and_reported() {
+    for is_compacted in [false, true] {
+        let world = World::with_schema(chat());
+        let (a, b) = populated(&world).await;
+        let late = messages(&a)
+            .put("late", &json!({"thread": "7"}))
+            .await
+            .unwrap();
+        messages(&a)
+            .put("later", &json!({"reply_to": "late"}))
+            .await
+            .unwrap();
+        threads(&b).delete("7").await.unwrap();
+        world.sync([&b]).await;
+        if is_compacted {
+            world.compact().await;
+        }
+        world.sync([&a]).await;
+        assert_eq!(keys(&a).await, SPARED, "compacted: {is_compacted}");
+        assert!(entry(&a, &late).await.has_lost());
+    }
+}
+
+#[tokio::test]
+async fn children_do_not_come_back_between_the_pages_of_a_large_cascade() {
+    let world = World::with_schema(chat());
+    let a = world.device("a").await;
+    let mut batch = a.batch().await.unwrap();
+    batch.put(&threads(&a), "t", &json!({})).await.unwrap();
+    batch
+        .put_many(
+            &messages(&a),
+            (0..2500).map(|i| (i.to_string(), json!({"thread": "t"}))),
+        )
+        .await
+        .unwrap();
+    batch.commit().await.unwrap();
+    world.sync([&a]).await;
+
+    threads(&a).delete("t").await.unwrap();
+    let (line, observer) = (world.line(), a.clone());
+    line.on_pull(move |server, request| {
+        let observer = observer.clone();
+        async move {
+            assert_eq!(messages(&observer).list().await.unwrap().len(), 0);
+            server.pull(request.with_limit(500)).await
+        }
+    });
+    a.sync(&line).await.unwrap();
+    assert!(line.pulls().len() > 5 && keys(&a).await.is_empty());
+}

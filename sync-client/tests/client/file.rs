@@ -1,0 +1,123 @@
+//! The replica's file: what is refused, a full disk, and the formats of earlier versions.
+
+use serde_json::json;
+use synclane_client::*;
+use synclane_core::*;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_file_that_is_not_this_replica_is_refused_untouched() {
+    let world = World::new();
+    let sql = |name, sql| {
+        rusqlite::Connection::open(world.path(name))
+            .unwrap()
+            .execute_batch(sql)
+            .unwrap()
+    };
+    world.device("newer").await.close().await.unwrap();
+    sql("newer", "PRAGMA user_version = 99");
+    sql("foreign", "CREATE TABLE t (a)");
+    std::fs::write(
+        world.path("text"),
+        "a shopping list, and no database at all",
+    )
+    .unwrap();
+    Replica::open(world.path("other"), "other")
+        .await
+        .unwrap()
+        .close()
+        .await
+        .unwrap();
+
+    for (name, kind, cause) in [
+        ("newer", ErrorKind::Unsupported, "format 99"),
+        ("foreign", ErrorKind::Invalid, "not a replica"),
+        ("text", ErrorKind::WrongKey, "not a replica"),
+        ("other", ErrorKind::Invalid, "\"other\""),
+    ] {
+        let before = std::fs::read(world.path(name)).unwrap();
+        let error = Replica::open(world.path(name), "w").await.unwrap_err();
+        assert!(
+            error.kind() == kind && error.message().contains(cause),
+            "{error:?}"
+        );
+        assert!(
+            std::fs::read(world.path(name)).unwrap() == before,
+            "{name} was changed"
+        );
+    }
+    let missing = Replica::builder(world.path("missing"))
+        .open()
+        .await
+        .unwrap_err();
+    assert!(missing.kind() == ErrorKind::NotFound && !world.path("missing").exists());
+}
+
+#[tokio::test]
+async fn a_full_disk_is_a_clear_error_and_sync_resumes_when_there_is_room() {
+    let world = World::new();
+    let a = world.device("a").await;
+    fill(&a, "remote", 6000).await;
+    world.sync([&a]).await;
+
+    let b = world
+        .builder("b")
+        .with_max_size(512 << 10)
+        .open()
+        .await
+        .unwrap();
+    let is_full = |error: Error| {
+        error.kind() == ErrorKind::Storage && error.message().contains("disk is full")
+    };
+    assert!(is_full(b.sync(&world.server).await.unwrap_err()));
+    let mut written = 0;
+    let refusal = loop {
+        match notes(&b)
+            .put(&written.to_string(), &json!({"text": "x".repeat(5000)}))
+            .await
+        {
+            Ok(_) => written += 1,
+            Err(error) => break error,
+        }
+    };
+    assert!(is_full(refusal) && written > 0);
+    assert_eq!(
+        (
+            notes(&b).list().await.unwrap().len(),
+            b.status().await.unwrap().pending
+        ),
+        (written, written as u64)
+    );
+    b.close().await.unwrap();
+
+    let b = world.device("b").await;
+    world.sync([&b]).await;
+    assert_eq!(state(&b).await, world.state().await);
+    assert_eq!(keys(&b).await.len(), 6000 + written);
+}
+
+#[tokio::test]
+async fn a_closed_replica_says_so_and_leaves_one_file() {
+    let world = World::new();
+    let a = world.device("a").await;
+    notes(&a).put("n", &json!({})).await.unwrap();
+    a.set_setting("remote", "somewhere").await.unwrap();
+    assert!(note(&a).await.is_some());
+    a.close().await.unwrap();
+    assert_eq!(
+        notes(&a).get("n").await.unwrap_err().kind(),
+        ErrorKind::Closed
+    );
+    assert_eq!(
+        notes(&a).delete("n").await.unwrap_err().kind(),
+        ErrorKind::Closed
+    );
+
+    std::fs::copy(world.path("a"), world.path("copy")).unwrap();
+    let copy = world.device("copy").await;
+    assert_eq!(
+        (note(&copy).await, copy.setting("remote").await.unwrap()),
+        (Some(json!({})), Some("somewhere".into()))
+    );
+}

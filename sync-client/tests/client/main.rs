@@ -1,0 +1,19 @@
+//! The client, through its public API, on real SQLite files.
+
+#![allow(clippy::unwrap_used)]
+
+mod calls;
+mod cascade;
+mod conflicts;
+#[cfg(feature = "encryption")]
+mod encryption;
+mod engine;
+mod file;
+mod found;
+mod outbox;
+mod processes;
+mod properties;
+mod queries;
+mod records;
+mod recovery;
+mod support;
