@@ -28,8 +28,8 @@ impl Backend for Served {
             .with_device_expiry(Duration::ZERO)
             .with_receipt_retention(Duration::ZERO);
         let gateway = Gateway::builder(Arc::new(self.memory.clone()), Auth::none())
-            .retention(nothing)
-            .compaction_interval(None)
+            .with_retention(nothing)
+            .with_compaction_interval(None)
             .build()?;
         let serving = gateway.serve(listener, std::future::pending());
         self.gateways.lock().spawn(serving);

@@ -24,7 +24,7 @@ const BODY_BYTES: usize = 8 << 20;
 /// use synclane_gateway::HttpCallSender;
 ///
 /// let sender = HttpCallSender::builder("https://example.com/api/v1")
-///     .token_source(Arc::new(Token::new("the user's token")))
+///     .with_token_source(Arc::new(Token::new("the user's token")))
 ///     .build()?;
 /// # Ok::<_, synclane_core::Error>(())
 /// ```

@@ -29,7 +29,7 @@ const ERROR_BYTES: usize = 64 << 10;
 /// use synclane_gateway::GatewayProvider;
 ///
 /// let provider = GatewayProvider::builder("https://example.com/sync")
-///     .token_source(Arc::new(Token::new("the user's token")))
+///     .with_token_source(Arc::new(Token::new("the user's token")))
 ///     .build()?;
 /// # Ok::<_, synclane_core::Error>(())
 /// ```

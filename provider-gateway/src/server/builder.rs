@@ -68,77 +68,77 @@ impl GatewayBuilder {
 
     /// Lets the web pages of `origin`, such as `https://app.example.com`, call the
     /// gateway, with cookies. Call it once for each origin.
-    pub fn allow_origin(mut self, origin: impl Into<String>) -> Self {
+    pub fn with_allowed_origin(mut self, origin: impl Into<String>) -> Self {
         self.origins.push(origin.into());
         self
     }
 
     /// Takes roles from the application, and not from the provider's members.
-    pub fn roles(mut self, roles: impl Roles + 'static) -> Self {
+    pub fn with_roles(mut self, roles: impl Roles + 'static) -> Self {
         self.roles = Some(Arc::new(roles));
         self
     }
 
     /// Asks `check` about every pushed operation.
-    pub fn operation_check(mut self, check: impl OperationCheck + 'static) -> Self {
+    pub fn with_operation_check(mut self, check: impl OperationCheck + 'static) -> Self {
         self.check = Some(Arc::new(check));
         self
     }
 
     /// Limits each user's requests, or with `None` does not. The default is
     /// [`RateLimit::default`], and no limit without authentication.
-    pub fn rate_limit(mut self, limit: impl Into<Option<RateLimit>>) -> Self {
+    pub fn with_rate_limit(mut self, limit: impl Into<Option<RateLimit>>) -> Self {
         self.rate_limit = limit.into();
         self
     }
 
     /// How many streams a user may have open. 100 by default, and any number
     /// without authentication.
-    pub fn streams_per_user(mut self, streams: usize) -> Self {
+    pub fn with_streams_per_user(mut self, streams: usize) -> Self {
         self.settings.streams_per_user = streams;
         self
     }
 
     /// What periodic compaction keeps, and the least that the gc routes keep.
-    pub fn retention(mut self, policy: RetentionPolicy) -> Self {
+    pub fn with_retention(mut self, policy: RetentionPolicy) -> Self {
         self.settings.retention = policy;
         self
     }
 
     /// How often to compact, or with `None` never. Hourly by default.
-    pub fn compaction_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
+    pub fn with_compaction_interval(mut self, interval: impl Into<Option<Duration>>) -> Self {
         self.settings.compaction_interval = interval.into();
         self
     }
 
     /// How often a stream gets a heartbeat. Every 15 seconds by default.
-    pub fn heartbeat(mut self, interval: Duration) -> Self {
+    pub fn with_heartbeat(mut self, interval: Duration) -> Self {
         self.settings.heartbeat = interval;
         self
     }
 
     /// How often to check that those with an open stream are still members.
     /// Every 2 seconds by default.
-    pub fn membership_interval(mut self, interval: Duration) -> Self {
+    pub fn with_membership_interval(mut self, interval: Duration) -> Self {
         self.settings.membership_interval = interval;
         self
     }
 
     /// How long a client may take over the head of a request, stall in sending
     /// or receiving, or leave a connection idle. 60 seconds by default.
-    pub fn client_timeout(mut self, timeout: Duration) -> Self {
+    pub fn with_client_timeout(mut self, timeout: Duration) -> Self {
         self.settings.client_timeout = timeout;
         self
     }
 
     /// How long requests get to finish at shutdown. 10 seconds by default.
-    pub fn shutdown_grace(mut self, grace: Duration) -> Self {
+    pub fn with_shutdown_grace(mut self, grace: Duration) -> Self {
         self.settings.shutdown_grace = grace;
         self
     }
 
     /// Requires this bearer token for `/metrics`, which is open by default.
-    pub fn metrics_token(mut self, token: impl Into<String>) -> Self {
+    pub fn with_metrics_token(mut self, token: impl Into<String>) -> Self {
         self.settings.metrics_token = Some(Token::new(token));
         self
     }
@@ -175,7 +175,9 @@ impl GatewayBuilder {
         let settings = &self.settings;
         let knows_roles = self.roles.is_some() || self.provider.membership().is_some();
         if self.auth.authenticator.is_some() && !knows_roles {
-            return invalid("the provider keeps no members, so the gateway needs `roles`".into());
+            return invalid(
+                "the provider keeps no members, so the gateway needs `with_roles`".into(),
+            );
         }
         if (settings.metrics_token.as_ref()).is_some_and(|token| token.secret().is_empty()) {
             return invalid("the metrics token is empty".into());

@@ -27,7 +27,7 @@ use super::{Auth, GatewayBuilder, compaction, router, serve};
 ///
 /// let jwt = Jwt::jwks("https://login.example.com/jwks.json")?.with_audience("notes");
 /// let gateway = Gateway::builder(Arc::new(MemoryProvider::new()), Auth::jwt(jwt))
-///     .allow_origin("https://app.example.com")
+///     .with_allowed_origin("https://app.example.com")
 ///     .build()?;
 /// let app: axum::Router = axum::Router::new().nest("/sync", gateway.router());
 /// # Ok::<_, synclane_core::Error>(())

@@ -187,7 +187,7 @@ async fn a_token_that_expired_unnoticed_is_refreshed_and_the_write_lands() {
             false => old.with_expiry(SystemClock.now().plus(HOUR)),
         }))
     };
-    let client = GatewayProvider::builder(&server.url).token_source(Arc::new(source));
+    let client = GatewayProvider::builder(&server.url).with_token_source(Arc::new(source));
     let response = client.build().unwrap().push(batch([put("a")])).await;
     assert_eq!(response.unwrap().results[0].status, OpStatus::Applied);
 }
@@ -195,7 +195,8 @@ async fn a_token_that_expired_unnoticed_is_refreshed_and_the_write_lands() {
 #[tokio::test]
 async fn a_refused_token_is_tried_again_only_once() {
     let server = Server::guarded().await;
-    let client = GatewayProvider::builder(&server.url).token_source(Arc::new(Token::new("bad")));
+    let client =
+        GatewayProvider::builder(&server.url).with_token_source(Arc::new(Token::new("bad")));
     assert_eq!(
         kind(client.build().unwrap().info().await),
         ErrorKind::Unauthenticated
@@ -212,7 +213,7 @@ async fn info_tells_at_once_that_another_user_has_signed_in() {
         let user = ["editor", "owner"][asked.fetch_add(1, SeqCst).min(1)];
         async move { Ok(Some(Token::new(token(user)))) }
     };
-    let client = GatewayProvider::builder(&server.url).token_source(Arc::new(source));
+    let client = GatewayProvider::builder(&server.url).with_token_source(Arc::new(source));
     let client = client.build().unwrap();
     assert_eq!(client.info().await.unwrap().user, Some("editor".into()));
     assert_eq!(client.info().await.unwrap().user, Some("owner".into()));
@@ -243,7 +244,7 @@ async fn an_application_plugs_in_its_authentication_roles_and_check() {
         key if key.starts_with(caller.unwrap().user.as_str()) => Ok(()),
         _ => Err(Error::new(ErrorKind::Forbidden, "not yours").with_source("rule 7")),
     };
-    let set = |builder: GatewayBuilder| builder.roles(roles).operation_check(check);
+    let set = |builder: GatewayBuilder| builder.with_roles(roles).with_operation_check(check);
     let server = Server::start(Auth::custom(ByHeader), set).await;
     let client = |user| {
         GatewayProvider::builder(&server.url)

@@ -105,8 +105,8 @@ async fn strict_server() -> (GatewayProvider, Log) {
         .route("/api/sync/pull", post(pull))
         .route("/api/sync/update-cursor", post(update_cursor))
         .with_state(log.clone());
-    let builder = signed_in(&host(app).await, "ada").poll_interval(BRIEF);
-    (builder.compression(true).build().unwrap(), log)
+    let builder = signed_in(&host(app).await, "ada").with_poll_interval(BRIEF);
+    (builder.with_compression(true).build().unwrap(), log)
 }
 
 #[tokio::test]

@@ -47,7 +47,7 @@ async fn only_own_and_named_pages_get_in(server: &Server, credential: (&str, &st
 #[tokio::test]
 async fn a_cookie_signs_in_but_not_for_a_foreign_page() {
     let auth = Auth::jwt(jwt().with_cookie("session"));
-    let server = Server::start(auth, |builder| builder.allow_origin(APP)).await;
+    let server = Server::start(auth, |builder| builder.with_allowed_origin(APP)).await;
     let cookies = format!("session_x=1; theme=dark; session={}", token("editor"));
     only_own_and_named_pages_get_in(&server, ("cookie", &cookies)).await;
 
@@ -62,7 +62,7 @@ async fn a_cookie_signs_in_but_not_for_a_foreign_page() {
 
 #[tokio::test]
 async fn without_authentication_foreign_pages_and_hosts_are_refused() {
-    let server = Server::start(Auth::none(), |builder| builder.allow_origin(APP)).await;
+    let server = Server::start(Auth::none(), |builder| builder.with_allowed_origin(APP)).await;
     only_own_and_named_pages_get_in(&server, ("authorization", "Bearer anything")).await;
 
     for (host, status) in [
@@ -85,7 +85,7 @@ async fn without_authentication_foreign_pages_and_hosts_are_refused() {
 
 #[tokio::test]
 async fn cors_admits_named_origins_and_shows_them_errors_too() {
-    let set = |builder: GatewayBuilder| builder.allow_origin("https://App.example:443/");
+    let set = |builder: GatewayBuilder| builder.with_allowed_origin("https://App.example:443/");
     let server = Server::start(Auth::jwt(jwt()), set).await;
     let preflight = |origin| {
         (server.request(Method::OPTIONS, "/api/sync/push"))
@@ -116,7 +116,7 @@ async fn cors_admits_named_origins_and_shows_them_errors_too() {
 fn only_an_origin_can_be_allowed() {
     let build = |origin| {
         let builder = Gateway::builder(Arc::new(MemoryProvider::new()), Auth::none());
-        builder.allow_origin(origin).build()
+        builder.with_allowed_origin(origin).build()
     };
     build("tauri://localhost").unwrap();
     for origin in [

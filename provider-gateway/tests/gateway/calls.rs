@@ -50,7 +50,7 @@ async fn a_call_keeps_its_key_and_body_when_the_token_is_refreshed() {
         })))
     };
     let sender = HttpCallSender::builder(url)
-        .token_source(Arc::new(source))
+        .with_token_source(Arc::new(source))
         .build()
         .unwrap();
     let mut request = call("/expenses/7:submit");
@@ -96,7 +96,7 @@ async fn a_call_that_leaves_the_base_url_or_is_anothers_is_not_sent() {
     let (url, seen) = api().await;
     let with = |source: Arc<dyn TokenSource>| {
         HttpCallSender::builder(&url)
-            .token_source(source)
+            .with_token_source(source)
             .build()
             .unwrap()
     };

@@ -71,7 +71,7 @@ async fn bodies_are_compressed_both_ways_but_not_on_loopback() {
         let builder = GatewayProvider::builder(&proxy.url);
         let builder = compression
             .into_iter()
-            .fold(builder, GatewayProviderBuilder::compression);
+            .fold(builder, GatewayProviderBuilder::with_compression);
         let (client, op) = (builder.build().unwrap(), put_of("a", 200_000));
         client.push(batch([op.clone()])).await.unwrap();
         assert_eq!(
@@ -98,7 +98,7 @@ async fn bodies_are_compressed_both_ways_but_not_on_loopback() {
 #[tokio::test]
 async fn a_user_past_the_rate_is_told_when_to_return_and_others_carry_on() {
     let limit = RateLimit::per_second(1).with_burst(2);
-    let server = Server::start(Auth::jwt(jwt()), |builder| builder.rate_limit(limit)).await;
+    let server = Server::start(Auth::jwt(jwt()), |builder| builder.with_rate_limit(limit)).await;
     let editor = server.client_of("editor");
     let error = soon(async {
         loop {
@@ -116,7 +116,7 @@ async fn a_user_past_the_rate_is_told_when_to_return_and_others_carry_on() {
 
 #[tokio::test]
 async fn a_user_has_only_so_many_streams_and_gets_closed_ones_back() {
-    let server = Server::start(Auth::jwt(jwt()), |builder| builder.streams_per_user(1)).await;
+    let server = Server::start(Auth::jwt(jwt()), |builder| builder.with_streams_per_user(1)).await;
     let stream = |user| {
         server
             .get("/api/sync/stream?workspaceId=w&cursor=0")

@@ -12,9 +12,9 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn impatient(url: &str) -> GatewayProviderBuilder {
     GatewayProvider::builder(url)
-        .poll_interval(BRIEF)
-        .heartbeat_timeout(SECOND)
-        .first_page_timeout(SECOND)
+        .with_poll_interval(BRIEF)
+        .with_heartbeat_timeout(SECOND)
+        .with_first_page_timeout(SECOND)
 }
 
 #[tokio::test]
@@ -40,7 +40,7 @@ async fn a_stream_that_is_cut_or_goes_silent_resumes_without_gap_or_repeat() {
         let server = Server::open().await;
         let proxy = Proxy::to(&server.url, Link::Clear).await;
         let client = impatient(&proxy.url)
-            .first_page_timeout(HOUR)
+            .with_first_page_timeout(HOUR)
             .build()
             .unwrap();
         let mut pages = client.subscribe(from(0));
@@ -60,10 +60,10 @@ async fn a_stream_that_is_cut_or_goes_silent_resumes_without_gap_or_repeat() {
 
 #[tokio::test]
 async fn heartbeats_keep_a_quiet_stream_open() {
-    let server = Server::start(Auth::none(), |builder| builder.heartbeat(BRIEF)).await;
+    let server = Server::start(Auth::none(), |builder| builder.with_heartbeat(BRIEF)).await;
     let proxy = Proxy::to(&server.url, Link::Clear).await;
-    let client = GatewayProvider::builder(&proxy.url).heartbeat_timeout(SECOND * 2);
-    let client = client.first_page_timeout(HOUR).build().unwrap();
+    let client = GatewayProvider::builder(&proxy.url).with_heartbeat_timeout(SECOND * 2);
+    let client = client.with_first_page_timeout(HOUR).build().unwrap();
     let mut pages = client.subscribe(from(0));
     next(&mut pages).await.unwrap();
     assert!(
@@ -78,7 +78,10 @@ async fn heartbeats_keep_a_quiet_stream_open() {
 async fn a_network_that_drops_everything_is_unavailable_until_it_is_back() {
     let server = Server::open().await;
     let proxy = Proxy::to(&server.url, Link::Clear).await;
-    let client = impatient(&proxy.url).timeout(SECOND * 2).build().unwrap();
+    let client = impatient(&proxy.url)
+        .with_timeout(SECOND * 2)
+        .build()
+        .unwrap();
     let mut pages = client.subscribe(from(0));
     next(&mut pages).await.unwrap();
 
@@ -101,7 +104,7 @@ async fn a_transfer_that_outlasts_the_time_out_but_keeps_moving_completes() {
     let server = Server::open().await;
     let proxy = Proxy::to(&server.url, Link::Slow).await;
     let client = GatewayProvider::builder(&proxy.url)
-        .timeout(SECOND * 2)
+        .with_timeout(SECOND * 2)
         .build()
         .unwrap();
     // At least three seconds each way.

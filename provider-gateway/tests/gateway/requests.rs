@@ -181,7 +181,7 @@ async fn the_gc_routes_never_keep_less_than_the_server_does() {
     let none = RetentionPolicy::default().with_retention(Duration::ZERO);
     let reckless = none.with_device_expiry(Duration::ZERO);
     let horizon = async |own: RetentionPolicy, asked: RetentionPolicy| {
-        let server = Server::start(Auth::none(), |builder| builder.retention(own)).await;
+        let server = Server::start(Auth::none(), |builder| builder.with_retention(own)).await;
         let client = server.client();
         client
             .push(batch([put("a"), put("b"), put("c")]))
@@ -268,13 +268,13 @@ fn bad_settings_of_a_client_are_refused_without_showing_secrets() {
     }
     let builder = || GatewayProvider::builder("https://localhost");
     assert_eq!(
-        kind(builder().header("a", "b\n").build()),
+        kind(builder().with_header("a", "b\n").build()),
         ErrorKind::Invalid
     );
     assert_eq!(
-        kind(builder().root_certificates("nothing").build()),
+        kind(builder().with_root_certificates("nothing").build()),
         ErrorKind::Invalid
     );
-    let builder = builder().header("cookie", "hunter2");
+    let builder = builder().with_header("cookie", "hunter2");
     assert!(!format!("{builder:?} {:?}", builder.clone().build()).contains("hunter2"));
 }

@@ -20,7 +20,7 @@ async fn dial(server: &Server, text: &str) -> TcpStream {
 
 async fn hasty() -> Server {
     let timeout = Duration::from_secs(1);
-    Server::start(Auth::none(), |builder| builder.client_timeout(timeout)).await
+    Server::start(Auth::none(), |builder| builder.with_client_timeout(timeout)).await
 }
 
 #[tokio::test]
@@ -68,7 +68,7 @@ async fn shutdown_ends_streams_and_lets_a_push_finish() {
     let backend = Arc::new(Spy::default());
     let (listener, url) = listen().await;
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-    let gateway = Gateway::builder(backend.clone(), Auth::none()).shutdown_grace(HOUR);
+    let gateway = Gateway::builder(backend.clone(), Auth::none()).with_shutdown_grace(HOUR);
     let serving = gateway
         .build()
         .unwrap()
@@ -93,7 +93,7 @@ async fn shutdown_ends_streams_and_lets_a_push_finish() {
 
 #[tokio::test]
 async fn shutdown_does_not_wait_for_ever() {
-    let server = Server::start(Auth::none(), |builder| builder.shutdown_grace(BRIEF)).await;
+    let server = Server::start(Auth::none(), |builder| builder.with_shutdown_grace(BRIEF)).await;
     let _gate = server.backend.gate.lock().await;
     let client = server.client();
     let pushing = tokio::spawn(async move { client.push(batch([put("a")])).await });
@@ -160,7 +160,10 @@ async fn health_and_metrics_tell_the_truth_about_the_backend() {
 
 #[tokio::test]
 async fn metrics_can_be_put_behind_a_token() {
-    let server = Server::start(Auth::jwt(jwt()), |builder| builder.metrics_token("scraper")).await;
+    let server = Server::start(Auth::jwt(jwt()), |builder| {
+        builder.with_metrics_token("scraper")
+    })
+    .await;
     refused(server.get("/metrics"), 401, "UNAUTHORIZED").await;
     for wrong in ["scrape", "scraped", &token("owner")] {
         refused(
@@ -181,7 +184,11 @@ async fn metrics_can_be_put_behind_a_token() {
 #[tokio::test]
 async fn compaction_runs_again_and_again() {
     let policy = RetentionPolicy::default().with_retention(Duration::ZERO);
-    let set = |builder: GatewayBuilder| builder.retention(policy).compaction_interval(BRIEF);
+    let set = |builder: GatewayBuilder| {
+        builder
+            .with_retention(policy)
+            .with_compaction_interval(BRIEF)
+    };
     let server = Server::start(Auth::none(), set).await;
     for (key, removed) in [("a", 1.0), ("b", 2.0)] {
         let delete = Operation::delete("notes", key, put(key).stamp);
@@ -198,11 +205,11 @@ async fn compaction_runs_again_and_again() {
 fn settings_that_cannot_work_are_refused() {
     let builder = || Gateway::builder(Arc::new(MemoryProvider::new()), Auth::none());
     for builder in [
-        builder().heartbeat(Duration::ZERO),
-        builder().client_timeout(Duration::MAX),
-        builder().compaction_interval(Duration::ZERO),
-        builder().rate_limit(RateLimit::per_second(0)),
-        builder().metrics_token(" "),
+        builder().with_heartbeat(Duration::ZERO),
+        builder().with_client_timeout(Duration::MAX),
+        builder().with_compaction_interval(Duration::ZERO),
+        builder().with_rate_limit(RateLimit::per_second(0)),
+        builder().with_metrics_token(" "),
     ] {
         assert_eq!(kind(builder.build()), ErrorKind::Invalid);
     }

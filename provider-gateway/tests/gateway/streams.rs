@@ -15,7 +15,7 @@ fn stream(server: &Server, query: &str) -> reqwest::RequestBuilder {
 
 #[tokio::test]
 async fn a_stream_starts_at_once_beats_and_asks_not_to_be_held_back() {
-    let server = Server::start(Auth::none(), |builder| builder.heartbeat(BRIEF)).await;
+    let server = Server::start(Auth::none(), |builder| builder.with_heartbeat(BRIEF)).await;
     server
         .backend
         .push(batch([put_of("a", 5000)]))
@@ -121,7 +121,7 @@ async fn streams_end_when_nobody_can_say_who_is_a_member() {
             false => Ok(Some(Role::Viewer)),
         })
     };
-    let server = Server::start(Auth::jwt(jwt()), |builder| builder.roles(roles)).await;
+    let server = Server::start(Auth::jwt(jwt()), |builder| builder.with_roles(roles)).await;
     let mut events = Events::open(stream(&server, "cursor=0").bearer_auth(token("ada"))).await;
     events.page().await;
     is_down.send_replace(true);
@@ -139,7 +139,7 @@ async fn a_stream_ends_with_its_token_and_a_subscription_goes_on_with_the_next()
             short_lived().with_expiry(SystemClock.now().plus(HOUR))
         }))
     };
-    let client = GatewayProvider::builder(&server.url).token_source(Arc::new(source));
+    let client = GatewayProvider::builder(&server.url).with_token_source(Arc::new(source));
     let client = client.build().unwrap();
     let mut pages = client.subscribe(from(0));
     next(&mut pages).await.unwrap();
@@ -159,7 +159,7 @@ async fn a_stream_ends_with_its_token_and_a_subscription_goes_on_with_the_next()
 async fn a_filter_too_long_for_a_url_is_polled() {
     let server = Server::open().await;
     let client = GatewayProvider::builder(&server.url)
-        .poll_interval(BRIEF)
+        .with_poll_interval(BRIEF)
         .build()
         .unwrap();
     let tables = (0..999)

@@ -49,7 +49,7 @@ impl Server {
         for role in [Role::Owner, Role::Editor, Role::Viewer] {
             backend.admit(role.as_str(), role).await;
         }
-        let builder = Gateway::builder(backend.clone(), auth).membership_interval(BRIEF);
+        let builder = Gateway::builder(backend.clone(), auth).with_membership_interval(BRIEF);
         let gateway = set(builder).build().unwrap();
         let (listener, url) = listen().await;
         let task = tokio::spawn(gateway.clone().serve(listener, std::future::pending()));
@@ -182,7 +182,7 @@ pub(crate) fn in_seconds(seconds: i64) -> i64 {
 }
 
 pub(crate) fn signed_in(url: &str, user: &str) -> GatewayProviderBuilder {
-    GatewayProvider::builder(url).token_source(Arc::new(Token::new(token(user))))
+    GatewayProvider::builder(url).with_token_source(Arc::new(Token::new(token(user))))
 }
 
 pub(crate) fn scope() -> Scope {
