@@ -19,8 +19,8 @@ type Start = dyn Fn(Schema) -> BoxFuture<'static, HarnessResult<Box<dyn Backend>
 /// How the suite gets a provider, and how hard it works it.
 #[derive(Clone)]
 pub struct Harness {
-    start: Arc<Start>,
-    settings: Settings,
+    pub(crate) start: Arc<Start>,
+    pub(crate) settings: Settings,
     filter: String,
 }
 

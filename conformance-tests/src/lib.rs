@@ -48,6 +48,11 @@
 //! assert!(report.is_success());
 //! # });
 //! ```
+//!
+//! # With real devices
+//!
+//! The feature `simulation` adds the module of that name, which runs replicas against
+//! the same [`Harness`] on a bad network.
 
 mod backend;
 mod cases;
@@ -58,6 +63,8 @@ mod ops;
 mod report;
 mod schema;
 mod session;
+#[cfg(feature = "simulation")]
+pub mod simulation;
 mod trials;
 mod verdict;
 

@@ -1,46 +1,6 @@
-//! The memory provider, with every ability that a harness can offer.
+//! The suite, on the memory provider.
 
-use std::sync::{Arc, OnceLock};
+#[path = "support/memory.rs"]
+mod memory;
 
-use synclane_conformance::{Backend, Harness, HarnessResult, suite};
-use synclane_core::storage::Rules;
-use synclane_core::{MemoryBackup, MemoryProvider, SyncProvider, async_trait};
-
-struct Memory {
-    provider: MemoryProvider,
-    backup: OnceLock<MemoryBackup>,
-}
-
-#[async_trait]
-impl Backend for Memory {
-    async fn connect(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
-        Ok(Arc::new(self.provider.clone()))
-    }
-
-    async fn second_connection(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
-        self.connect().await
-    }
-
-    /// The shared memory stands in for the disk, and outlives the handles on it.
-    async fn restart(&self) -> HarnessResult {
-        Ok(())
-    }
-
-    async fn backup(&self) -> HarnessResult {
-        self.backup.get_or_init(|| self.provider.backup());
-        Ok(())
-    }
-
-    async fn restore(&self) -> HarnessResult {
-        self.provider
-            .restore(self.backup.get().ok_or("no backup was made")?.clone());
-        Ok(())
-    }
-}
-
-suite!(Harness::from_backend(async |schema| {
-    Ok(Memory {
-        provider: MemoryProvider::with_rules(Rules::new(schema)?),
-        backup: OnceLock::new(),
-    })
-}));
+synclane_conformance::suite!(memory::harness());

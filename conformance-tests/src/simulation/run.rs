@@ -1,0 +1,249 @@
+//! One run: a storm of steps, then calm until all is settled, then the audit.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use synclane_core::{Scope, WorkspaceId};
+use tokio::runtime::Builder;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::device::Device;
+use super::oracle::Oracle;
+use super::plan::{Plan, pick};
+use super::server::{Io, Server};
+use super::world::World;
+use super::{Broken, Checked, Invariant, Trace, Violation, require};
+use crate::{Backend, Harness, HarnessError};
+
+/// An engine looks this often whether its subscription has silently died.
+const LONGEST_SILENCE: Duration = Duration::from_secs(70);
+
+/// How much virtual time the devices get to settle.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+pub(super) fn run(harness: &Harness, seed: u64, steps: usize) -> Result<Trace, Box<Violation>> {
+    let mut trace = Trace::default();
+    match on_backend(harness, seed, steps, &mut trace) {
+        Ok(()) => Ok(trace),
+        Err(Broken(invariant, detail)) => Err(Box::new(Violation {
+            seed,
+            invariant,
+            detail,
+            trace,
+        })),
+    }
+}
+
+fn on_backend(harness: &Harness, seed: u64, steps: usize, trace: &mut Trace) -> Checked {
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build();
+    let runtime = runtime.map_err(HarnessError::from)?;
+    let io = Io {
+        runtime: runtime.handle().clone(),
+        timeout: harness.settings.timeout,
+    };
+    let backend: Arc<dyn Backend> = io.wait((harness.start)(crate::schema()))??.into();
+    let verdict = connect(&io, &backend).and_then(|server| {
+        let mut provider = server.provider.lock().clone();
+        let verdict = simulate(server, seed, steps, |world| {
+            *trace = std::mem::take(&mut world.trace.lock());
+            provider = world.server.provider.lock().clone();
+        });
+        match harness.settings.was_running {
+            true => verdict,
+            false => verdict.and(io.wait(async move { provider.dispose().await })),
+        }
+    });
+    let stopped = io.wait(async move { backend.stop().await });
+    runtime.shutdown_timeout(Duration::from_secs(10));
+    verdict.and(stopped.and_then(|stopped| Ok(stopped?)))
+}
+
+fn connect(io: &Io, backend: &Arc<dyn Backend>) -> Checked<Server> {
+    let connecting = backend.clone();
+    let (provider, info) = io.wait(async move {
+        let provider = connecting.connect().await?;
+        let info = provider.info().await?;
+        Ok::<_, HarnessError>((provider, info))
+    })??;
+    Ok(Server {
+        io: io.clone(),
+        backend: backend.clone(),
+        provider: provider.into(),
+        info,
+        // A server may outlive the run, and see the same seed again.
+        scope: Scope::new(format!("conformance-{}", WorkspaceId::random())),
+    })
+}
+
+fn simulate(server: Server, seed: u64, steps: usize, keep: impl FnOnce(&World)) -> Checked {
+    let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+    let folder = folder.map_err(HarnessError::from)?;
+    let runtime = Builder::new_current_thread()
+        .enable_time()
+        .start_paused(true)
+        .build();
+    let runtime = runtime.map_err(HarnessError::from)?;
+
+    let mut rng = Rng::with_seed(seed);
+    let world = Arc::new(World {
+        plan: Plan::draw(&mut rng, &server.info),
+        oracle: Oracle::new(server.info.clone()).into(),
+        server,
+        began: runtime.block_on(async { Instant::now() }),
+        rng: rng.into(),
+        weather: Default::default(),
+        moved: Default::default(),
+        delivered: Default::default(),
+        trace: Default::default(),
+        broken: Default::default(),
+    });
+    world.say(None, "plan", format_args!("{:?}", world.plan));
+    let played = catch_unwind(AssertUnwindSafe(|| {
+        runtime.block_on(play(&world, steps, folder.path()))
+    }));
+    world
+        .note(played.unwrap_or_else(|_| Err(Broken(Invariant::Runs, "something panicked".into()))));
+    drop(runtime);
+    keep(&world);
+    world.verdict()
+}
+
+async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
+    let mut devices = Vec::new();
+    for index in 0..world.plan.devices {
+        devices.push(Device::start(world, index, folder.join(format!("{index}.db"))).await?);
+    }
+    let backup_at = world.draw(|rng| rng.usize(..=steps / 2));
+    let mut has_backup = false;
+    for step in 0..steps {
+        if world.plan.restores && step == backup_at {
+            has_backup = world.back_up()?;
+        }
+        let device = devices.swap_remove(world.draw(|rng| rng.usize(..devices.len())));
+        devices.push(take_step(world, device, has_backup).await?);
+        pause(world).await;
+        world.verdict()?;
+    }
+    settle(world, &mut devices).await?;
+    let mut sights = Vec::new();
+    devices.sort_by_key(|device| device.index);
+    for device in &devices {
+        sights.push(device.sight().await?);
+    }
+    world.oracle.lock().audit(&sights)
+}
+
+async fn take_step(world: &World, mut device: Device, has_backup: bool) -> Checked<Device> {
+    let plan = &world.plan;
+    match world.draw(|rng| rng.u8(..100)) {
+        0..10 => device.transact().await?,
+        10..22 if !device.is_connected || world.one_in(4) => device.start_sync(),
+        22..30 if device.sight().await?.status.needs_decision() => device.decide(false).await?,
+        30..32 => device.take_back().await?,
+        32..35 => device.toggle_background().await,
+        35..38 => toggle_network(world, &device),
+        38..43 if plan.crashes => return device.crash().await,
+        43..46 if plan.skews => device.set_clock(),
+        46..51 if plan.refuses => toggle_refusal(world),
+        51..55 if plan.filters => device.change_filter().await?,
+        55..61 if plan.compacts => world.compact()?,
+        61..64 if has_backup => world.restore()?,
+        _ => device.write().await?,
+    }
+    Ok(device)
+}
+
+fn toggle_network(world: &World, device: &Device) {
+    if world.weather.lock().offline.insert(device.index) {
+        return device.say("offline", "");
+    }
+    world.weather.lock().offline.remove(&device.index);
+    device.say("online", "");
+    if world.one_in(2) {
+        device.replica.network_is_back();
+    }
+}
+
+fn toggle_refusal(world: &World) {
+    let key = world.draw(|rng| world.plan.key(rng));
+    let refused = &mut world.weather.lock().refused;
+    if refused.is_empty() {
+        world.say(None, "refuses", &key);
+        refused.insert(key);
+    } else {
+        world.say(None, "refuses nothing", "");
+        refused.clear();
+    }
+}
+
+/// Lets time pass. An engine's local work takes none, so to land in the middle of
+/// it, this may instead wait for a delivery and then for a few of the engine's awaits.
+async fn pause(world: &World) {
+    let longest = world.draw(|rng| pick(rng, &[0, 0, 30, 200, 200, 1500]));
+    if longest > 0 {
+        return sleep(Duration::from_millis(world.draw(|rng| rng.u64(1..longest)))).await;
+    }
+    if world.one_in(2) {
+        let _ = timeout(Duration::from_millis(300), world.delivered.notified()).await;
+    }
+    for _ in 0..world.draw(|rng| rng.u8(..6)) {
+        yield_now().await;
+    }
+}
+
+/// Ends all trouble, and waits for every device to have all and owe nothing. A
+/// background engine gets no nudge: it must come back by itself.
+async fn settle(world: &World, devices: &mut [Device]) -> Checked {
+    world.say(None, "calm", "");
+    let last_arrival = {
+        let mut weather = world.weather.lock();
+        weather.is_calm = true;
+        weather.offline.clear();
+        weather.refused.clear();
+        weather.last_arrival
+    };
+    sleep_until(last_arrival.unwrap_or(world.began) + Duration::from_millis(1)).await;
+    // Until it has asked, a device can be at the head of a history that is gone.
+    if world.oracle.lock().history.restores() > 0 {
+        for _ in 0..2 {
+            let idle = devices.iter_mut().filter(|device| !device.is_connected);
+            idle.for_each(Device::start_sync);
+            sleep(LONGEST_SILENCE / 2).await;
+        }
+    }
+    let began = Instant::now();
+    for round in 1.. {
+        let mut unsettled = None;
+        for device in devices.iter_mut() {
+            let status = device.sight().await?.status;
+            for _ in 0..status.failed + status.conflicts {
+                device.decide(round > 5).await?;
+            }
+            if !status.is_synced() || status.needs_decision() || status.cursor != world.head() {
+                unsettled = Some((device.index, status));
+                if !device.is_connected {
+                    device.start_sync();
+                }
+            }
+        }
+        world.verdict()?;
+        let Some((index, status)) = unsettled else {
+            break;
+        };
+        let head = world.head();
+        require!(
+            Drains,
+            began.elapsed() < PATIENCE,
+            "d{index} is stuck, with the head at v{head}: {status:?}"
+        );
+        sleep(Duration::from_millis(500) * round).await;
+    }
+    Ok(())
+}

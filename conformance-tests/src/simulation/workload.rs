@@ -1,0 +1,206 @@
+//! What users write: few keys, so that they collide, and no value twice, so that
+//! each can be traced to its write.
+
+use serde_json::Value;
+use synclane_client::{Collection, EntryId, Filter};
+use synclane_core::{Capability, ConflictPolicy, ErrorKind, Patch, Payload, RecordKey, Result};
+
+use super::device::Device;
+use super::oracle::{Edit, Record, Sight, Write};
+use super::plan::{PROJECT, REFERENCES, pick, project_of};
+use super::{Checked, require};
+
+/// A write that is about to be made.
+struct Intent {
+    key: RecordKey,
+    edit: Edit,
+    policy: Option<ConflictPolicy>,
+    saw_record: bool,
+    collection: Collection<Record>,
+}
+
+impl Device {
+    pub(super) async fn write(&self) -> Checked {
+        self.act(async |sight| {
+            let Some(key) = self.key_to_write(sight) else {
+                return Ok(());
+            };
+            let intent = self.intend(sight.records.contains_key(&key), key, true);
+            let (collection, key) = (&intent.collection, &intent.key.key);
+            let written = match &intent.edit {
+                Edit::Put(record) => collection.put(key, record).await,
+                Edit::Patch(set, unset) => collection.apply(key, patch(set, unset)?).await,
+                Edit::Delete => collection.delete(key).await,
+            };
+            let Some(handle) = unless_refused(written, &intent)? else {
+                return Ok(());
+            };
+            match handle.entries().next() {
+                Some(entry) => self.wrote("wrote", intent, entry),
+                None => {
+                    let key = intent.key;
+                    require!(
+                        AppliesOnce,
+                        !intent.saw_record,
+                        "a write to {key} got no entry"
+                    );
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Makes two or three writes in a transaction, and now and then gives it up.
+    pub(super) async fn transact(&self) -> Checked {
+        self.act(async |sight| {
+            let (mut tx, mut intents) = (self.replica.transaction().await?, Vec::new());
+            for _ in 0..self.world.draw(|rng| rng.u8(2..=3)) {
+                let Some(key) = self.key_to_write(sight) else {
+                    continue;
+                };
+                let table = self.replica.collection::<Record>(&key.table);
+                let intent = self.intend(tx.get(&table, &key.key).await?.is_some(), key, false);
+                let (collection, key) = (&intent.collection, &intent.key.key);
+                let written = match &intent.edit {
+                    Edit::Put(record) => tx.put(collection, key, record).await,
+                    Edit::Patch(set, unset) => tx.apply(collection, key, patch(set, unset)?).await,
+                    Edit::Delete => tx.delete(collection, key).await,
+                };
+                intents.extend(unless_refused(written, &intent)?.map(|()| intent));
+            }
+            if self.world.one_in(10) {
+                self.say("rolled back", "");
+                return Ok(());
+            }
+            let entries: Vec<_> = tx.commit().await?.entries().collect();
+            let writes = intents.len();
+            require!(
+                AppliesOnce,
+                entries.len() == writes,
+                "{writes} writes became {entries:?}"
+            );
+            self.world
+                .oracle
+                .lock()
+                .transactions
+                .push((self.index, entries.clone()));
+            for (intent, entry) in intents.into_iter().zip(entries) {
+                self.wrote("wrote in a transaction", intent, entry);
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn change_filter(&self) -> Checked {
+        let tables = self.world.plan.tables;
+        let filter = self.world.draw(|rng| match rng.u8(..5) {
+            0 => Filter::all().with_project(PROJECT),
+            1 | 2 => Filter::all().with_tables([pick(rng, tables), pick(rng, tables)]),
+            _ => Filter::all(),
+        });
+        self.act(async |_| {
+            self.replica.set_filter(filter.clone()).await?;
+            self.say(
+                "filtered",
+                format_args!("{:?} {:?}", filter.tables, filter.project),
+            );
+            Ok(())
+        })
+        .await
+    }
+
+    fn key_to_write(&self, sight: &Sight) -> Option<RecordKey> {
+        let mut keys = (0..3).map(|_| self.world.draw(|rng| self.world.plan.key(rng)));
+        keys.find(|key| sight.holds(key))
+    }
+
+    fn intend(&self, saw_record: bool, key: RecordKey, may_delete_unseen: bool) -> Intent {
+        let world = &self.world;
+        let edit = match (saw_record, world.draw(|rng| rng.u8(..10))) {
+            (false, 0) if may_delete_unseen => Edit::Delete,
+            (false, _) | (true, 0..2) => Edit::Put(self.fresh_record(&key.table)),
+            (true, 2..4) => Edit::Delete,
+            (true, _) => {
+                let mut set = self.fresh_record(&key.table);
+                // Without patches, others send old fields again; `a` alone is always new.
+                let kept = if world.has(Capability::Patch) && world.one_in(2) {
+                    "b"
+                } else {
+                    "a"
+                };
+                set.retain(|name, _| name == kept || world.one_in(2));
+                let unsets = !set.contains_key("b") && world.one_in(5);
+                Edit::Patch(set, Vec::from_iter(unsets.then(|| "b".into())))
+            }
+        };
+        let policy = world.draw(|rng| rng.choice(world.plan.policies).copied());
+        let mut collection = self.replica.collection(&key.table);
+        if let Some(policy) = policy {
+            collection = collection.with_policy(policy);
+        }
+        if let Some(project) = project_of(&key) {
+            collection = collection.with_project(project);
+        }
+        if world.one_in(5) {
+            collection = collection.with_priority(world.draw(|rng| rng.i32(-1..=2)));
+        }
+        Intent {
+            key,
+            edit,
+            policy,
+            saw_record,
+            collection,
+        }
+    }
+
+    /// A record with a value that was never written, under parents drawn at random.
+    pub(super) fn fresh_record(&self, table: &str) -> Record {
+        let value = Value::from(self.world.oracle.lock().fresh_value());
+        let mut record = Record::from([("a".into(), value.clone()), ("b".into(), value)]);
+        for (_, field, _) in REFERENCES.iter().filter(|(child, ..)| *child == table) {
+            // One past the last key stands for no parent.
+            let parent = self.world.draw(|rng| rng.u8(..=self.world.plan.keys));
+            let parent = (parent < self.world.plan.keys).then(|| parent.to_string());
+            record.insert((*field).into(), parent.into());
+        }
+        record
+    }
+
+    fn wrote(&self, kind: &'static str, intent: Intent, entry: EntryId) {
+        let Intent {
+            key,
+            edit,
+            policy,
+            saw_record,
+            ..
+        } = intent;
+        let named = policy.map_or("", ConflictPolicy::as_str);
+        self.say(kind, format_args!("#{entry} {key} {edit} {named}"));
+        let write = Write {
+            device: self.index,
+            entry,
+            key,
+            edit,
+            saw_record,
+            insists: policy == Some(ConflictPolicy::ClientWins),
+        };
+        self.world.oracle.lock().writes.push(write);
+    }
+}
+
+fn patch(set: &Record, unset: &[String]) -> Result<Patch> {
+    Ok(Patch::new(Some(Payload::encode(set)?), unset.to_vec()))
+}
+
+/// A device may refuse a write under a deleted parent.
+fn unless_refused<T>(written: Result<T>, intent: &Intent) -> Checked<Option<T>> {
+    let has_parents = REFERENCES
+        .iter()
+        .any(|(child, ..)| *child == intent.key.table);
+    match written {
+        Err(error) if error.kind() == ErrorKind::NotFound && has_parents => Ok(None),
+        written => Ok(Some(written?)),
+    }
+}
