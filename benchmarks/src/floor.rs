@@ -1,0 +1,64 @@
+//! The bare databases, doing the least that a job needs: one table with a primary key.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::Result;
+use sqlx::Connection;
+
+use crate::data;
+
+/// What a replica promises by default: a commit survives the process.
+pub(crate) const AS_A_REPLICA: &str = "NORMAL";
+/// What a server promises: a commit is on the disk.
+pub(crate) const AS_A_SERVER: &str = "FULL";
+
+/// Records per second into SQLite, `batch` to a commit.
+pub(crate) fn sqlite(dir: &Path, records: usize, batch: usize, synchronous: &str) -> Result<f64> {
+    let rows = data::messages(0..records);
+    let began = Instant::now();
+    let mut conn = rusqlite::Connection::open(dir.join("bare.db"))?;
+    conn.pragma_update(None, "journal_mode", "WAL")?;
+    conn.pragma_update(None, "synchronous", synchronous)?;
+    // A floor with the default 2 MB of cache would be too easy to reach.
+    conn.pragma_update(None, "cache_size", -32 * 1024)?;
+    conn.execute(
+        "CREATE TABLE records (key TEXT PRIMARY KEY, payload TEXT NOT NULL)",
+        [],
+    )?;
+    for rows in rows.chunks(batch) {
+        let commit = conn.transaction()?;
+        let sql = "INSERT INTO records VALUES (?1, ?2) ON CONFLICT DO UPDATE SET payload = ?2";
+        for (key, json) in rows {
+            commit.prepare_cached(sql)?.execute([key, json])?;
+        }
+        commit.commit()?;
+    }
+    drop(conn);
+    Ok(records as f64 / began.elapsed().as_secs_f64())
+}
+
+/// Records per second into Postgres, `batch` to an `unnest` upsert.
+pub(crate) async fn postgres(url: &str, records: usize, batch: usize) -> Result<f64> {
+    let mut conn = sqlx::PgConnection::connect(url).await?;
+    let create = "CREATE TABLE synclane_bench_floor (key text PRIMARY KEY, payload text NOT NULL)";
+    sqlx::query(create).execute(&mut conn).await?;
+    let batches: Vec<(Vec<_>, Vec<_>)> = data::batches(records, batch)
+        .map(|indexes| data::messages(indexes).into_iter().unzip())
+        .collect();
+    let began = Instant::now();
+    for (keys, payloads) in batches {
+        let upsert = "INSERT INTO synclane_bench_floor SELECT * FROM unnest($1::text[], $2::text[])
+                      ON CONFLICT (key) DO UPDATE SET payload = excluded.payload";
+        sqlx::query(upsert)
+            .bind(keys)
+            .bind(payloads)
+            .execute(&mut conn)
+            .await?;
+    }
+    let rate = records as f64 / began.elapsed().as_secs_f64();
+    sqlx::query("DROP TABLE synclane_bench_floor")
+        .execute(&mut conn)
+        .await?;
+    Ok(rate)
+}

@@ -1,0 +1,90 @@
+//! The benchmark. `scripts/bench` builds and runs it; `docs/performance.md` explains it.
+
+mod data;
+mod device;
+mod floor;
+mod gateway;
+mod peer;
+mod process;
+mod report;
+mod work;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum};
+
+/// Prints each figure beside its floor and its peer, as medians of several rounds.
+#[derive(Debug, Parser)]
+#[command(args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(flatten)]
+    setup: Setup,
+    /// What to measure; everything by default.
+    work: Vec<Work>,
+    #[command(subcommand)]
+    role: Option<Role>,
+}
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+struct Setup {
+    /// How many records. Growth is measured at ten times as many.
+    #[arg(long, default_value_t = 100_000, value_parser = clap::builder::RangedU64ValueParser::<usize>::new().range(1000..))]
+    records: usize,
+    /// How many rounds each median is taken of.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Leave PouchDB out.
+    #[arg(long)]
+    no_peer: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Work {
+    Sync,
+    Writes,
+    PushSqlite,
+    PushPostgres,
+    Writers,
+    Latency,
+    FanOut,
+    Growth,
+    History,
+}
+
+/// The parts that run as processes of their own, so that their memory can be told apart.
+#[derive(Debug, Subcommand)]
+enum Role {
+    #[command(hide = true)]
+    Gateway { backend: String },
+    #[command(hide = true)]
+    Device { db: PathBuf, url: String },
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let Arguments { setup, work, role } = Arguments::parse();
+    match role {
+        Some(Role::Gateway { backend }) => return gateway::serve(&backend).await,
+        Some(Role::Device { db, url }) => return device::sync_and_report(db, &url).await,
+        None => {}
+    }
+    report::heading(setup);
+    for work in if work.is_empty() {
+        Work::value_variants()
+    } else {
+        &work
+    } {
+        match work {
+            Work::Sync => work::sync::run(setup).await?,
+            Work::Writes => work::writes::run(setup).await?,
+            Work::PushSqlite => work::push::to_sqlite(setup).await?,
+            Work::PushPostgres => work::push::to_postgres(setup).await?,
+            Work::Writers => work::push::many_writers(setup).await?,
+            Work::Latency => work::latency::run(setup).await?,
+            Work::FanOut => work::fan_out::run(setup).await?,
+            Work::Growth => work::growth::run(setup).await?,
+            Work::History => work::sync::after_edits(setup).await?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! Medians, and the Markdown table that shows them.
+
+use std::fmt::Write;
+
+use crate::Setup;
+
+/// The measurements of one thing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Samples(Vec<f64>);
+
+impl Samples {
+    pub(crate) fn push(&mut self, sample: f64) {
+        self.0.push(sample);
+    }
+
+    /// The least sample that `share` of them do not exceed; none if there are none.
+    pub(crate) fn quantile(&self, share: f64) -> Option<f64> {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        let rank = (sorted.len() as f64 * share).ceil() as usize;
+        sorted.get(rank.saturating_sub(1)).copied()
+    }
+
+    pub(crate) fn median(&self) -> Option<f64> {
+        self.quantile(0.5)
+    }
+}
+
+impl Extend<f64> for Samples {
+    fn extend<I: IntoIterator<Item = f64>>(&mut self, samples: I) {
+        self.0.extend(samples);
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Unit {
+    PerSecond,
+    Seconds,
+    Bytes,
+    Count,
+}
+
+impl Unit {
+    fn show(self, value: f64) -> String {
+        match self {
+            Self::PerSecond => format!("{:.0}/s", (value / 100.0).round() * 100.0),
+            Self::Seconds if value < 1e-3 => format!("{:.1} µs", value * 1e6),
+            Self::Seconds if value < 1.0 => format!("{:.1} ms", value * 1e3),
+            Self::Seconds => format!("{value:.2} s"),
+            Self::Bytes if value < 1e6 => format!("{:.0} KB", value / 1e3),
+            Self::Bytes => format!("{:.0} MB", value / 1e6),
+            Self::Count => format!("{value:.1}"),
+        }
+    }
+}
+
+pub(crate) fn heading(setup: Setup) {
+    let cores = std::thread::available_parallelism().map_or(0, usize::from);
+    println!(
+        "{} records, medians of {} rounds, {cores} cores\n",
+        setup.records, setup.rounds
+    );
+    println!("| Work | Synclane | Beside it | Ratio |\n| --- | --- | --- | --- |");
+}
+
+/// Prints the median of `ours` beside those of `others`, with the ratio to each.
+pub(crate) fn row(work: &str, unit: Unit, ours: &Samples, others: &[(&str, &Samples)]) {
+    let Some(ours) = ours.median() else { return };
+    let (mut beside, mut ratios) = (String::new(), String::new());
+    for (name, theirs) in others
+        .iter()
+        .filter_map(|(name, other)| Some((name, other.median()?)))
+    {
+        let separator = if beside.is_empty() { "" } else { "; " };
+        let _ = write!(beside, "{separator}{name} {}", unit.show(theirs));
+        let _ = write!(ratios, "{separator}{:.2}", ours / theirs);
+    }
+    println!("| {work} | {} | {beside} | {ratios} |", unit.show(ours));
+}
