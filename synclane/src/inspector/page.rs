@@ -1,0 +1,52 @@
+//! The page and its files, which are part of the binary.
+
+use axum::Router;
+use axum::extract::OriginalUri;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Html;
+use axum::routing::get;
+use synclane_client::Replica;
+
+macro_rules! assets {
+    ($($name:literal => $kind:expr,)*) => {
+        [$((concat!("/assets/", $name), $kind, include_str!(concat!("assets/", $name))),)*]
+    };
+}
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+pub(super) fn routes() -> Router<Replica> {
+    let assets = assets! {
+        "icon.svg" => "image/svg+xml",
+        "style.css" => "text/css; charset=utf-8",
+        "api.js" => SCRIPT,
+        "conflicts.js" => SCRIPT,
+        "dialogs.js" => SCRIPT,
+        "dom.js" => SCRIPT,
+        "format.js" => SCRIPT,
+        "main.js" => SCRIPT,
+        "outbox.js" => SCRIPT,
+        "overview.js" => SCRIPT,
+        "pager.js" => SCRIPT,
+        "records.js" => SCRIPT,
+    };
+    let mut router = Router::new().route("/", get(index));
+    for (path, kind, text) in assets {
+        router = router.route(path, get(async move || ([(CONTENT_TYPE, kind)], text)));
+    }
+    router
+}
+
+async fn index(OriginalUri(uri): OriginalUri) -> Html<String> {
+    Html(include_str!("assets/index.html").replace("{root}", &root(uri.path())))
+}
+
+/// The inspector's root as a link from the page at `path`. It is relative, so that
+/// it also holds behind a proxy that takes off a prefix.
+fn root(path: &str) -> String {
+    match path.rsplit('/').next() {
+        None | Some("") => ".".into(),
+        // The prefix may have a parameter, which makes this text the caller's.
+        Some(last) => format!("./{}", last.replace('&', "&amp;").replace('"', "%22")),
+    }
+}
