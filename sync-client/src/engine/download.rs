@@ -90,6 +90,9 @@ impl Engine<'_> {
                 cursor: request.cursor,
                 epoch: progress.epoch,
             };
+            if !page.has_more {
+                self.check_history(info, progress).await?;
+            }
             request.advance(&page);
             let goes_on = page.has_more && request.cursor > asked.cursor;
             // The next page travels while this one is applied.
@@ -107,6 +110,20 @@ impl Engine<'_> {
                 (Applied::Whole, Some(next)) => page = next?,
             }
         }
+    }
+
+    /// A rescan starts from zero, so it cannot notice a restore. Before it replaces the
+    /// old cursor, this has the server vouch for that one last time.
+    async fn check_history(&self, info: &ProviderInfo, progress: &Progress) -> Result<()> {
+        let is_blind =
+            (progress.scan.as_ref()).is_some_and(|scan| scan.staged.is_some() && !scan.heals);
+        if !is_blind || !info.has(Capability::HistoryCheck) {
+            return Ok(());
+        }
+        let mut request = self.request(info, progress).with_limit(1);
+        request.cursor = progress.position.cursor;
+        request.checkpoint.clone_from(&progress.position.checkpoint);
+        self.timed(self.provider.pull(request)).await.map(drop)
     }
 
     /// Pulls. A link too slow for a page of this size gets smaller ones.

@@ -259,22 +259,28 @@ fn dependencies(
     let (mut left, joined) = (parents(row.visible.as_ref()), parents(after));
     left.retain(|parent| !joined.contains(parent));
 
-    let mut creators = Vec::from_iter(row.creator.filter(|_| item.kind == Kind::Patch));
+    let own = match item.kind {
+        Kind::Patch => Some(Reason::Structure),
+        // Without the version of the creation as its base, it could undo a delete.
+        Kind::Put if !item.creates => Some(Reason::Order),
+        _ => None,
+    };
+    let mut creators = Vec::from_iter(row.creator.zip(own));
     for parent in joined.into_iter().filter(|parent| *parent != row.key) {
         let parent = Row::of(&w.conn, parent)?;
         if parent.visible.is_some() {
-            creators.extend(parent.creator);
+            creators.extend(parent.creator.map(|id| (id, Reason::Structure)));
         } else if parent.confirmed.is_tombstone() || is_deleted_here(w, &parent, &[])? {
             let message = format!("{} refers to {}, which is deleted", row.key, parent.key);
             return Err(Fault::new(ErrorKind::NotFound, message));
         }
     }
     let mut waits = Vec::new();
-    for creator in creators {
+    for (creator, reason) in creators {
         // A creation that failed is not what makes the record visible now.
         let state = waits::state_of(&w.conn, creator)?;
         if matches!(state, Some(EntryState::Pending | EntryState::InFlight)) {
-            waits.push((creator, Reason::Structure));
+            waits.push((creator, reason));
         }
     }
     Ok((waits, left))

@@ -99,6 +99,11 @@ fn pick(w: &Writer, appetite: &Appetite) -> Db<(Vec<Item>, Option<Timestamp>)> {
             false if !is_next_on_its_records(w, &unit, &ids)? => continue,
             false => {}
         }
+        if unit[0].tried && unit[0].group.is_some() && appetite.provider.has(Capability::Groups) {
+            // The members that are in go along: a server that was just restored has none.
+            unit = Item::of_unit(&w.conn, unit_id)?;
+            unit.retain(|item| item.state == EntryState::Pending || item.version.is_some());
+        }
         bytes += weight(w, &unit, &appetite.provider);
         if !picked.is_empty()
             && (picked.len() + unit.len() > appetite.entries || bytes > appetite.bytes)
@@ -164,15 +169,14 @@ fn dispatch(w: &mut Writer, items: &[Item], provider: &ProviderInfo) -> Db<Batch
     flight.units.dedup();
     let request = PushRequest::new(scope, ops).with_user(progress.user.clone());
 
+    let mut sent = 0;
     for run in flight.entries.chunk_by(|a, b| a + 1 == *b) {
-        let sql = "UPDATE sync$outbox SET state = 1, tried = 1 WHERE id BETWEEN ? AND ?";
-        execute(&w.conn, sql, [run[0], run[run.len() - 1]])?;
+        let sql =
+            "UPDATE sync$outbox SET state = 1, tried = 1 WHERE id BETWEEN ? AND ? AND +state = 0";
+        sent += execute(&w.conn, sql, [run[0], run[run.len() - 1]])?;
     }
-    w.counters.shift(
-        Some(EntryState::Pending),
-        EntryState::InFlight,
-        items.len() as u64,
-    );
+    w.counters
+        .shift(Some(EntryState::Pending), EntryState::InFlight, sent as u64);
     Ok(Batch { request, flight })
 }
 

@@ -6,7 +6,7 @@ use super::{EntryState, Item, Kind, Note, settle, waits};
 use crate::Resolution;
 use crate::conflict::Contest;
 use crate::records::Row;
-use crate::store::{Db, Fault, Writer};
+use crate::store::{Db, Fault, Writer, column};
 
 /// Queues a failed entry again with its transaction, or ends its backing off.
 pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
@@ -28,15 +28,31 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
     }
     for mut member in Item::of_unit(&w.conn, item.unit)? {
         if member.state == item.state {
-            member.note = Note {
-                forced: member.note.forced || is_call_in_conflict,
-                ..Note::default()
-            };
-            member.move_to(w, EntryState::Pending)?;
+            member.note.forced |= is_call_in_conflict;
+            requeue(w, &mut member)?;
         }
     }
     w.touched.work = true;
     Ok(())
+}
+
+/// Makes an entry pending, with its troubles forgotten.
+fn requeue(w: &mut Writer, item: &mut Item) -> Db<()> {
+    let mut overtaken_by = item.note.overtaken_by;
+    if item.state.needs_decision() {
+        let sql =
+            "SELECT max(id) FROM sync$outbox WHERE record = ? AND id > ? AND tried AND state < 3";
+        overtaken_by = column(&w.conn, sql, (item.record, item.id))?
+            .pop()
+            .flatten();
+        item.laid = true;
+    }
+    item.note = Note {
+        forced: item.note.forced,
+        overtaken_by,
+        ..Note::default()
+    };
+    item.move_to(w, EntryState::Pending)
 }
 
 /// Gives up an entry with its transaction.
@@ -44,8 +60,10 @@ pub(crate) fn discard(w: &mut Writer, id: i64) -> Db<()> {
     let item = find(w, id)?;
     let is_discardable =
         |item: &Item| item.state.needs_decision() || item.state == EntryState::Pending;
-    if !is_discardable(&item) || item.echoed {
-        let state = if item.echoed && item.state.is_open() {
+    let members = Item::of_unit(&w.conn, item.unit)?;
+    let is_logged = members.iter().any(|member| member.version.is_some());
+    if !is_discardable(&item) || is_logged {
+        let state = if is_logged && item.state.is_open() {
             EntryState::Sent
         } else {
             item.state
@@ -56,10 +74,7 @@ pub(crate) fn discard(w: &mut Writer, id: i64) -> Db<()> {
         ));
     }
     waits::forget_unit(w, item.unit)?;
-    for mut member in Item::of_unit(&w.conn, item.unit)?
-        .into_iter()
-        .filter(is_discardable)
-    {
+    for mut member in members.into_iter().filter(is_discardable) {
         member.note.pause = None;
         member.move_to(w, EntryState::Discarded)?;
         waits::abandon(w, &member)?;
@@ -100,7 +115,8 @@ pub(crate) fn resolve(w: &mut Writer, key: RecordKey, resolution: Resolution) ->
         settle::lose(w, &mut item, "the conflict was resolved otherwise")?;
     }
     if let Some(first) = kept.first().map(|item| item.id) {
-        let later = items
+        // Read again: ending those entries may have unblocked these.
+        let later = Item::on_record(&w.conn, row.id)?
             .into_iter()
             .filter(|item| item.id > first && item.state == EntryState::Pending && !item.tried);
         reissue(w, kept.into_iter().chain(later).collect(), &contest)?;
@@ -176,8 +192,7 @@ fn resume(w: &mut Writer, unit: i64) -> Db<()> {
     members.retain(|item| item.state == EntryState::Conflict);
     if members.iter().all(|item| item.note.held) {
         for mut item in members {
-            item.note = Note::default();
-            item.move_to(w, EntryState::Pending)?;
+            requeue(w, &mut item)?;
         }
         w.touched.work = true;
     }

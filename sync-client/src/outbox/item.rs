@@ -93,6 +93,8 @@ pub(crate) struct Note {
     pub(crate) response: Option<Response>,
     /// A call is to go without `If-Match`.
     pub(crate) forced: bool,
+    /// The last entry of its record that was sent while this one waited for a decision.
+    pub(crate) overtaken_by: Option<i64>,
 }
 
 /// A wait before the next attempt.

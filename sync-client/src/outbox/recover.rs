@@ -36,7 +36,7 @@ pub(crate) fn awaited_cursor(conn: &rusqlite::Connection) -> Db<Option<Version>>
 pub(crate) fn resend_answered(w: &mut Writer) -> Db<()> {
     let sql = select_items!("state BETWEEN 1 AND 4 AND state = 2");
     for mut item in select(&w.conn, sql, [], Item::read)? {
-        item.lost = false;
+        (item.lost, item.version) = (false, item.version.filter(|_| item.echoed));
         item.move_to(w, EntryState::Pending)?;
         w.touched.work = true;
     }
@@ -57,13 +57,18 @@ pub(crate) fn heal(w: &mut Writer) -> Db<()> {
         let Some(last) = items.last() else { break };
         after = last.id;
         for item in items {
-            if item.state == EntryState::Pending || w.config.heals {
+            // The server may have forgotten the id of an older write, and would apply it twice.
+            let is_recent = item.settled_at > Some(w.now.minus(w.config.history));
+            if item.state == EntryState::Pending || (w.config.heals && is_recent) {
                 reopen(w, item)?;
             }
         }
         overlay::refresh(w)?;
     }
-    Ok(())
+    // A member that a resolution wrote anew was never sent, and must stay with the rest.
+    let sql = "UPDATE sync$outbox SET priority = ?1
+               WHERE priority != ?1 AND unit IN (SELECT unit FROM sync$outbox WHERE priority = ?1)";
+    execute(&w.conn, sql, [HEALING]).map(drop)
 }
 
 fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
@@ -79,6 +84,10 @@ fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
             .is_none_or(|version| version > w.progress().horizon),
         false => (item.clock, &item.hlc, &item.op_id) > row.confirmed.rank(),
     };
+    // History that the server has compacted is settled, and a copy of it lacks the ids.
+    if was_confirmed && !is_missing && item.version <= Some(w.progress().horizon) {
+        return Ok(());
+    }
     if !row.overlaid {
         row.overlaid = true;
         row.project = row.project.take().or_else(|| item.project.clone());

@@ -10,6 +10,7 @@ use super::claim::Flight;
 use super::{Entry, EntryId, EntryState, Item, Kind, Pause, select_items, waits};
 use crate::Event;
 use crate::engine::backoff;
+use crate::records::Row;
 use crate::store::{Db, Fault, Writer, execute, select};
 
 /// What the answer to a batch came to.
@@ -95,7 +96,9 @@ fn accept(
         let version = result.version.or(item.version).unwrap_or(head);
         item.version = Some(version);
         // The log had been read past it before it left: this was a repeat.
-        item.echoed |= version <= cursor;
+        if version <= cursor && !std::mem::replace(&mut item.echoed, true) {
+            confirm_unseen(w, item, version)?;
+        }
         let may_cascade = item.kind == Kind::Delete && w.schema.is_referenced(&item.key.table);
         item.barrier = Some(if may_cascade {
             head.max(version)
@@ -128,6 +131,30 @@ fn accept(
     }
 }
 
+/// Keeps a logged write in sight where a filter or a scan kept its echo away. The
+/// scan that is due before the record counts as whole puts the rest of it right.
+fn confirm_unseen(w: &mut Writer, item: &Item, version: Version) -> Db<()> {
+    let (mut row, progress) = (Row::of(&w.conn, item.key.clone())?, w.progress());
+    let is_followed = progress.scan.is_none()
+        && progress
+            .filter
+            .selects(&row.key.table, row.project.as_ref());
+    if is_followed || version <= row.confirmed.version.max(progress.horizon) {
+        return Ok(());
+    }
+    let confirmed = &mut row.confirmed;
+    let payload = item.lay_over(confirmed.payload.as_ref())?;
+    if payload.is_none() && item.kind != Kind::Delete {
+        return Ok(());
+    }
+    (confirmed.version, confirmed.payload) = (version, payload);
+    if (item.clock, &item.hlc, &item.op_id) > confirmed.rank() {
+        (confirmed.clock, confirmed.hlc, confirmed.op_id) =
+            (item.clock, item.hlc.clone(), item.op_id.clone());
+    }
+    row.save(&w.conn)
+}
+
 /// Takes note that the log has `change`, which this device wrote. `items` are the
 /// open entries of its record, and lose those that this closes.
 pub(crate) fn echo(
@@ -144,8 +171,13 @@ pub(crate) fn echo(
         return Ok(());
     };
     // A scan skips what is superseded, so earlier writes may be in with no echo of their own.
+    let id = items[at].id;
     for earlier in &mut items[..at] {
-        if earlier.tried && earlier.state.is_underway() && std::mem::take(&mut earlier.laid) {
+        let came_before = match earlier.version {
+            Some(version) => version < change.version,
+            None => earlier.tried && earlier.note.overtaken_by < Some(id),
+        };
+        if came_before && earlier.state.is_underway() && std::mem::take(&mut earlier.laid) {
             earlier.move_to(w, earlier.state)?;
         }
     }
@@ -220,6 +252,7 @@ pub(crate) fn contest(w: &mut Writer, item: &mut Item, reason: String, result: O
     (note.pause, note.reason, note.code) = (None, Some(reason), Some(ErrorCode::Conflict));
     (note.held, note.lost_fields, note.theirs) =
         (result.held_by.is_some(), result.lost_fields, result.current);
+    item.version = None;
     item.move_to(w, EntryState::Conflict)?;
     waits::step_aside(w, item)?;
     if !item.note.held {
@@ -232,6 +265,8 @@ pub(crate) fn contest(w: &mut Writer, item: &mut Item, reason: String, result: O
 pub(crate) fn fail(w: &mut Writer, item: &mut Item, reason: String, code: ErrorCode) -> Db<()> {
     tracing::warn!(entry = item.id, %code, reason = ?reason, "an entry failed");
     (item.note.pause, item.note.reason, item.note.code) = (None, Some(reason), Some(code));
+    // Only a restored server refuses what it once logged.
+    item.version = None;
     item.move_to(w, EntryState::Failed)?;
     waits::step_aside(w, item)?;
     let entry = Box::new(Entry::of(item)?);
@@ -243,18 +278,21 @@ pub(crate) fn fail(w: &mut Writer, item: &mut Item, reason: String, code: ErrorC
 /// no attempts left. Only the server's erring on it uses up an attempt.
 pub(crate) fn put_off(w: &mut Writer, item: &mut Item, error: &Error) -> Db<()> {
     let (reason, code) = (format!("{error:#}"), error.kind().code());
-    let is_blameless = matches!(
-        error.kind(),
-        ErrorKind::RateLimited | ErrorKind::Unavailable
-    );
+    // What the server has logged cannot fail any more.
+    let is_logged = item.version.is_some();
+    let is_blameless = is_logged
+        || matches!(
+            error.kind(),
+            ErrorKind::RateLimited | ErrorKind::Unavailable
+        );
     // Nor does a try that an explicit sync made ahead of its time.
     let was_early = item.note.pause.is_some_and(|pause| pause.holds_at(w.now));
     item.note.attempts += u32::from(!is_blameless && !was_early);
     let attempts = item.note.attempts;
-    if !error.is_retryable() {
+    if !error.is_retryable() && !is_logged {
         return fail(w, item, reason, code);
     }
-    if attempts >= w.config.max_attempts {
+    if attempts >= w.config.max_attempts && !is_logged {
         return fail(
             w,
             item,

@@ -142,7 +142,9 @@ pub(super) fn advance(w: &mut Writer, page: &Page) -> Db<()> {
 
 /// Makes the staged state the confirmed one.
 fn swap(w: &mut Writer, scan: &Scan, position: Position, horizon: Version) -> Db<()> {
-    let vanished = match scan.reason == ScanReason::Compacted && !scan.heals {
+    // A log that has shrunk was restored, also if its server cannot say so.
+    let heals = scan.heals || position.cursor < w.progress().position.cursor;
+    let vanished = match scan.reason == ScanReason::Compacted && !heals {
         true => vanished_parents(w)?,
         false => Vec::new(),
     };
@@ -172,7 +174,7 @@ fn swap(w: &mut Writer, scan: &Scan, position: Position, horizon: Version) -> Db
     w.touched.everything = true;
     pages::forget_tombstones(w, horizon)?;
     overlay::rebuild(w)?;
-    if scan.heals {
+    if heals {
         recover::heal(w)?;
     }
     recover::drop_orphans(w, vanished)?;

@@ -1,1 +1,215 @@
 //! Faults that the simulation found.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::json;
+use synclane_client::*;
+use synclane_core::*;
+
+use crate::support::*;
+
+/// Lets one push through, and then no call at all.
+fn fail_after_a_push(line: &Line, loses_reply: bool) {
+    let cut = line.clone();
+    line.on_push(move |server, request| {
+        cut.set_down(true);
+        async move {
+            let response = server.push(request).await;
+            response.and_then(|response| match loses_reply {
+                true => Err(error(ErrorKind::Unavailable)),
+                false => Ok(response),
+            })
+        }
+    });
+}
+
+#[tokio::test]
+async fn a_write_that_waited_for_a_contested_creation_goes_once_that_is_resolved() {
+    let world = World::new();
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    notes(&b).put("n", &json!({"x": "theirs"})).await.unwrap();
+    // Different priorities keep the writes from folding.
+    let manual = |priority| {
+        notes(&a)
+            .with_policy(ConflictPolicy::Manual)
+            .with_priority(priority)
+    };
+    manual(0).put("n", &json!({"x": 1})).await.unwrap();
+    manual(1).put("n", &json!({"x": 2})).await.unwrap();
+    manual(2).patch("n", &json!({"y": 3})).await.unwrap();
+    world.sync([&b, &a]).await;
+
+    let merged = Resolution::merged(&json!({"x": "both"})).unwrap();
+    a.resolve("notes", "n", merged).await.unwrap();
+    world.sync([&a]).await;
+    assert_eq!(entries(&a, EntryFilter::open()).await, []);
+    assert_eq!(world.state().await["notes/n"], json!({"x": "both", "y": 3}));
+}
+
+#[tokio::test]
+async fn a_retried_write_stays_in_sight_when_one_that_overtook_it_is_echoed() {
+    let world = World::new();
+    let (a, _) = world.two_with(json!({"x": 0, "y": 0})).await;
+    let line = world.line();
+    line.on_push(async |_, _| Err(error(ErrorKind::Invalid)));
+    let first = notes(&a).patch("n", &json!({"x": 1})).await.unwrap();
+    a.sync(&line).await.unwrap();
+
+    notes(&a).patch("n", &json!({"y": 2})).await.unwrap();
+    fail_after_a_push(&line, false);
+    a.sync(&line).await.unwrap_err();
+    a.outbox().retry(entry(&a, &first).await.id).await.unwrap();
+
+    line.mend();
+    line.on_push(async |_, _| Err(error(ErrorKind::Unavailable)));
+    a.sync(&line).await.unwrap_err();
+    assert_eq!(a.status().await.unwrap().cursor, Version::new(2));
+    assert_eq!(note(&a).await, Some(json!({"x": 1, "y": 2})));
+}
+
+#[tokio::test]
+async fn writes_outside_the_filter_build_on_each_other_without_their_echoes() {
+    let world = World::new();
+    let (a, _) = world.two_with(json!({"x": 0, "y": 0})).await;
+    let line = world.line();
+    // Whole records are sent, so an earlier write that is forgotten is also undone.
+    line.set_info(ProviderInfo::new("plain", Mode::Direct));
+    notes(&a).patch("n", &json!({"x": 1})).await.unwrap();
+    fail_after_a_push(&line, true);
+    a.sync(&line).await.unwrap_err();
+    notes(&a).patch("n", &json!({"y": 2})).await.unwrap();
+    a.set_filter(Filter::all().with_tables(["other"]))
+        .await
+        .unwrap();
+
+    line.mend();
+    let mut one_at_a_time = ProviderInfo::new("plain", Mode::Direct);
+    one_at_a_time.limits.batch_ops = 1;
+    line.set_info(one_at_a_time);
+    a.sync(&line).await.unwrap();
+    assert_eq!(world.state().await["notes/n"], json!({"x": 1, "y": 2}));
+    assert_eq!(note(&a).await, None);
+}
+
+#[tokio::test]
+async fn a_put_over_an_unanswered_creation_does_not_undo_a_delete() {
+    let world = World::new();
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let line = world.line();
+    notes(&a).put("n", &json!({"x": 1})).await.unwrap();
+    fail_after_a_push(&line, true);
+    a.sync(&line).await.unwrap_err();
+
+    world.sync([&b]).await;
+    notes(&b).delete("n").await.unwrap();
+    world.clock.skip(DAY);
+    let edit = notes(&a).put("n", &json!({"x": 2})).await.unwrap();
+    world.sync([&b, &a]).await;
+    assert!(world.state().await.is_empty());
+    assert!(entry(&a, &edit).await.has_lost());
+}
+
+#[tokio::test]
+async fn a_restore_is_noticed_during_a_rescan() {
+    let world = World::new();
+    let empty = world.server.backup();
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    a.set_filter(Filter::all().with_tables(["notes"]))
+        .await
+        .unwrap();
+    notes(&a).put("n", &json!({})).await.unwrap();
+    world.sync([&a]).await;
+
+    a.set_filter(Filter::all()).await.unwrap();
+    world.server.restore(empty);
+    fill(&b, "other", 2).await;
+    world.sync([&b, &a]).await;
+    assert!(world.state().await.contains_key("notes/n"));
+    assert_eq!(state(&a).await, world.state().await);
+}
+
+#[tokio::test]
+async fn a_write_that_the_log_has_shown_can_neither_fail_nor_be_discarded() {
+    let world = World::new();
+    let a = world
+        .builder("a")
+        .with_max_attempts(1)
+        .open()
+        .await
+        .unwrap();
+    let line = world.line();
+    let write = notes(&a).put("n", &json!({})).await.unwrap();
+    fail_after_a_push(&line, true);
+    a.sync(&line).await.unwrap_err();
+
+    line.mend();
+    line.on_push(async |_, _| Err(error(ErrorKind::Backend)));
+    a.sync(&line).await.unwrap_err();
+    let waiting = entry(&a, &write).await;
+    assert_eq!(waiting.state, EntryState::Pending);
+    a.outbox().discard(waiting.id).await.unwrap_err();
+    world.sync([&a]).await;
+    assert_eq!(entry(&a, &write).await.state, EntryState::Confirmed);
+}
+
+#[tokio::test]
+async fn what_is_left_of_a_transaction_is_never_sent_alone() {
+    let world = World::new();
+    let empty = world.server.backup();
+    let (a, line) = (world.device("a").await, world.line());
+    let tasks = a.collection("tasks");
+    let mut tx = a.transaction().await.unwrap();
+    tx.put(&notes(&a), "n", &json!({})).await.unwrap();
+    tx.put(&tasks, "t", &json!({})).await.unwrap();
+    tx.commit().await.unwrap();
+    // Only the note will be echoed, so the task is asked about again.
+    a.set_filter(Filter::all().with_tables(["notes"]))
+        .await
+        .unwrap();
+
+    let is_repeat = Arc::new(AtomicBool::new(false));
+    let cut = line.clone();
+    line.on_push(move |server, request| {
+        if is_repeat.swap(true, Ordering::SeqCst) {
+            server.restore(empty.clone());
+            cut.set_down(true);
+        }
+        async move { server.push(request).await }
+    });
+    let _ = a.sync(&line).await;
+    assert_eq!(line.pushes().len(), 2);
+    assert_eq!(world.logged_keys().await, ["n", "t"]);
+}
+
+#[tokio::test]
+async fn healing_leaves_out_writes_that_are_older_than_the_history() {
+    let world = World::new();
+    let empty = world.server.backup();
+    let a = world.device("a").await;
+    for key in ["old", "new"] {
+        notes(&a).put(key, &json!({})).await.unwrap();
+        world.sync([&a]).await;
+        world.clock.skip(DAY * 4);
+    }
+    world.server.restore(empty);
+    world.sync([&a]).await;
+    assert_eq!(world.logged_keys().await, ["new"]);
+}
+
+#[tokio::test]
+async fn healing_does_not_revive_what_a_copy_of_the_server_has_compacted() {
+    let world = World::new();
+    let empty = world.server.backup();
+    let (a, b) = world.two_with(json!({})).await;
+    notes(&b).delete("n").await.unwrap();
+    world.sync([&b, &a]).await;
+
+    // The same versions and horizon, with none of the old operations' ids.
+    world.server.restore(empty);
+    fill(&world.device("c").await, "other", 2).await;
+    world.sync([&world.device("c").await]).await;
+    world.compact().await;
+    world.sync([&a]).await;
+    assert!(!world.state().await.contains_key("notes/n"));
+}
