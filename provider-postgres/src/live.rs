@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use crate::backend::Backend;
-use crate::error::{Call, failed};
+use crate::error::{Call, failed, unanswered};
 use crate::rows::{text, version};
 use crate::sql::{Script, column};
 
@@ -135,6 +135,12 @@ async fn listen_until_cut(backend: &Backend) -> Result<()> {
         .connect_lazy_with((*backend.pool.connect_options()).clone());
     let mut listener = PgListener::connect_with(&pool).answer().await?;
     listener.eager_reconnect(false);
+    if !can_hear(backend, &mut listener).await? {
+        tracing::debug!("LISTEN is silent, as behind a pooler in transaction mode; polling");
+        drop((listener, pool));
+        sleep(SILENCE * 2).await;
+        return Ok(());
+    }
     listener.listen(&backend.name).answer().await?;
     live.listening.store(true, Relaxed);
     live.heads.all_moved();
@@ -152,6 +158,19 @@ async fn listen_until_cut(backend: &Backend) -> Result<()> {
         {
             live.heads.moved(&workspace.into());
         }
+    }
+}
+
+/// Tries a channel that no one else uses. Behind a pooler, listening on the real one
+/// would have a server connection pass every notification to whoever holds it.
+async fn can_hear(backend: &Backend, listener: &mut PgListener) -> Result<bool> {
+    let channel = format!("synclane_{}", backend.live.sender);
+    listener.listen(&channel).answer().await?;
+    let probe = Script::new().then("SELECT pg_notify(?, '')", &[&&*channel]);
+    backend.run::<1>(probe).await?;
+    match timeout(SILENCE, listener.try_recv()).await {
+        Ok(heard) => heard.map_err(failed)?.map(|_| true).ok_or_else(unanswered),
+        Err(_) => Ok(false),
     }
 }
 

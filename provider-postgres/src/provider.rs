@@ -149,7 +149,7 @@ impl SyncProvider for PostgresProvider {
             ),
             Gauge::new(
                 "postgres_listening",
-                "Whether the connection for notifications is open.",
+                "Whether notifications from other processes arrive.",
                 backend.live.is_listening().into(),
             ),
         ];

@@ -86,10 +86,10 @@ impl Worker<'_> {
 
     async fn round(&mut self, conn: &mut PgConnection) -> Result<Duration> {
         let backend = self.backend;
-        // The time-out frees the lock of a frozen process, and outlasts a workspace's lock.
+        // The time-out frees the lock of a frozen process.
         let begin = format!(
             "BEGIN ISOLATION LEVEL REPEATABLE READ;
-             SET LOCAL idle_in_transaction_session_timeout = '90s';
+             SET LOCAL idle_in_transaction_session_timeout = '60s';
              SET LOCAL statement_timeout = 0;
              LOCK TABLE {}.capture_lock IN EXCLUSIVE MODE",
             backend.schema

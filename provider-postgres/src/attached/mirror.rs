@@ -18,12 +18,6 @@ impl Ledger<'_> {
     /// Locks the rows of those `keys` that are attached, and logs what plain SQL has
     /// done to them and capture has not logged yet. The keys must be loaded.
     pub(crate) async fn catch_up(&mut self, keys: &[RecordKey]) -> Result<()> {
-        if self.owner == Owner::Provider && self.attached.relations.is_empty() {
-            // Below Postgres's deadlock time-out, so that in a deadlock it is this
-            // transaction that gives way, and not the application's.
-            let impatient = Script::new().then("SET LOCAL lock_timeout = '250ms'", &[]);
-            impatient.run::<1>(self.conn).await?;
-        }
         let rows = self.read_rows(keys, true).await?;
         self.mirror(rows).await
     }
@@ -143,6 +137,12 @@ impl Ledger<'_> {
     async fn relation(&mut self, table: &str) -> Result<Arc<Relation>> {
         if let Some(relation) = self.attached.relations.get(table) {
             return Ok(relation.clone());
+        }
+        if self.owner == Owner::Provider && self.attached.relations.is_empty() {
+            // Below Postgres's deadlock time-out, so that in a deadlock it is this
+            // transaction that gives way, and not the application's.
+            let impatient = Script::new().then("SET LOCAL lock_timeout = '250ms'", &[]);
+            impatient.run::<1>(self.conn).await?;
         }
         let broken = || Error::new(ErrorKind::Backend, format!("cannot sync the table {table}"));
         let definition = self.attached.definitions.get(table).ok_or_else(broken)?;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use sqlx::PgConnection;
+use sqlx::{AssertSqlSafe, PgConnection};
 use synclane_core::{Limits, RecordKey, Result, Version, WorkspaceId};
 
 use super::Row;
@@ -11,7 +11,7 @@ use super::compare::{self, Place};
 use super::groups::group;
 use super::pgoutput::Transaction;
 use super::relation::Uniqueness;
-use crate::backend::Backend;
+use crate::backend::{BEGIN, Backend};
 use crate::builder::KEY_BYTES;
 use crate::error::Call;
 use crate::ledger::{Ledger, Owner};
@@ -166,7 +166,10 @@ async fn log_turn(
     mut rows: HashMap<RecordKey, Row>,
 ) -> Result<()> {
     let mut keys = groups.concat();
-    let mut tx = backend.begin().await?;
+    // While this waits, the reader keeps the tables from being altered. Postgres
+    // cannot see a deadlock that runs through both connections.
+    let begin = AssertSqlSafe(format!("{BEGIN}; SET LOCAL lock_timeout = '2s'"));
+    let mut tx = backend.pool.begin_with(begin).answer().await?;
     let mut ledger = Ledger::open(backend, &mut tx, workspace, Owner::Provider, &[]).await?;
     ledger.load(&keys, &[]).await?;
     // A push may have written a row since the snapshot. And to an older snapshot a

@@ -62,6 +62,7 @@ async fn a_commit_made_while_the_notification_link_is_cut_still_arrives() {
     apply(&writer, vec![put("t", "in the gap", json!({}), 1)]).await;
     until(1, async || proxy.traffic.swallowed.load(SeqCst)).await;
     assert!(pages.next().now_or_never().is_none());
+    proxy.traffic.is_silent.store(false, SeqCst);
     proxy.traffic.cut.notify_waiters();
     assert_eq!(next_key(&mut pages).await, "in the gap");
 }
@@ -77,7 +78,8 @@ async fn subscribers_are_served_through_a_pooler_where_listen_is_silent() {
     proxy.traffic.is_silent.store(true, SeqCst);
     let reader = builder("").connect(&proxy.url).await.unwrap();
     let writer = builder(schema).connect(&proxy.url).await.unwrap();
-    let mut pages = follow(&reader).await;
+    let mut pages = reader.subscribe(PullRequest::new(scope(), 0));
+    next_page(&mut pages).await;
 
     for (table, key) in [("t", "a"), ("t", "b"), ("pages", "c")] {
         apply(&writer, vec![put(table, key, json!({}), 1)]).await;
@@ -97,7 +99,7 @@ async fn subscribers_are_served_through_a_pooler_where_listen_is_silent() {
         .set_member(&"w".into(), &"ann".into(), Role::Owner)
         .await
         .unwrap();
-    assert!(proxy.traffic.swallowed.load(SeqCst) > 0);
+    assert_eq!(gauge(&reader, "postgres_listening").await, Some(0.0));
     assert_eq!(proxy.traffic.session_bound.load(SeqCst), 0);
 }
 

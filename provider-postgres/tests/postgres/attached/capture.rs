@@ -201,3 +201,19 @@ async fn a_lost_slot_or_publication_leads_to_a_comparison() {
     }
     assert_eq!(log(&provider).await.len(), 2 + 2 + 3);
 }
+
+#[tokio::test]
+async fn a_worker_that_waits_for_a_workspace_lets_the_table_be_altered() {
+    let (db, provider) = pages().await;
+    let mut open = db.pool.begin().await.unwrap();
+    let writes = synclane_postgres::Writes::new(scope());
+    provider.write(&mut open, writes).await.unwrap();
+    db.sql("INSERT INTO pages VALUES ('a', 'w')").await;
+    let waiting = "SELECT count(*) FROM pg_stat_activity
+                   WHERE datname = current_database() AND wait_event = 'transactionid'";
+    until("1", async || db.value(waiting).await).await;
+    db.sql("SET LOCAL lock_timeout = '45s'; ALTER TABLE pages ADD colour text")
+        .await;
+    open.commit().await.unwrap();
+    assert_in_step(&db, &provider, &["w"]).await;
+}

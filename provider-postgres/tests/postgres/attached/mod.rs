@@ -3,6 +3,7 @@
 mod capture;
 mod columns;
 mod push;
+mod race;
 mod setup;
 
 use std::collections::BTreeMap;
