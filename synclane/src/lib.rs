@@ -32,6 +32,7 @@
 //! | `convex` | no | The Convex backend, `convex:URL` |
 //! | `encryption` | no | Replicas that are encrypted at rest |
 
+pub mod audit;
 #[cfg(feature = "server")]
 pub mod inspector;
 mod provider;

@@ -1,0 +1,261 @@
+//! Pushes the changes of one log so that another comes to say the same.
+
+use std::collections::{HashMap, HashSet};
+
+use synclane_core::{
+    Capability, Change, ConflictPolicy, Error, ErrorKind, GroupId, OpId, OpResult, OpStatus,
+    Operation, OperationKind, ProviderInfo, PushRequest, Result, Scope, Stamp, SyncProvider,
+    UserId, Version, WorkspaceId,
+};
+
+use super::patiently;
+use super::shape::{Shape, hash};
+
+/// The device of the deletes that stand in for compacted changes.
+pub(super) const FILLER: &str = "synclane:gap";
+
+/// What became of the changes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub(super) applied: u64,
+    /// The target had these already.
+    pub(super) known: u64,
+    /// The target had something newer.
+    pub(super) superseded: u64,
+}
+
+/// The last change of a key.
+enum Last {
+    Live(Shape),
+    Deleted {
+        version: Version,
+        clock: u64,
+    },
+    /// The target's stamps are ahead of the log's: see [`Mirror::operation`].
+    Outranked,
+}
+
+/// Writes to one workspace of a target.
+pub(super) struct Mirror<'a> {
+    target: &'a dyn SyncProvider,
+    info: &'a ProviderInfo,
+    scope: Scope,
+    /// The target's head before the first push.
+    pub(super) start: Version,
+    /// The target's head after the last push.
+    pub(super) head: Version,
+    /// How far the log had been compacted when the changes now coming were read.
+    pub(super) horizon: Version,
+    /// Whether the target is known to hold just what the log has said so far.
+    pub(super) is_in_step: bool,
+    pub(super) tally: Tally,
+    /// By the hash of table and key.
+    last: HashMap<u64, Last>,
+    queue: Queue,
+}
+
+#[derive(Default)]
+struct Queue {
+    ops: Vec<Operation>,
+    versions: Vec<Version>,
+    bytes: usize,
+    groups: HashSet<GroupId>,
+    user: Option<UserId>,
+}
+
+impl<'a> Mirror<'a> {
+    pub(super) async fn open(
+        target: &'a dyn SyncProvider,
+        info: &'a ProviderInfo,
+        workspace: &WorkspaceId,
+    ) -> Result<Self> {
+        let scope = Scope::new(workspace);
+        let head = target.head(&scope).await?;
+        Ok(Self {
+            target,
+            info,
+            scope,
+            start: head,
+            head,
+            horizon: Version::ZERO,
+            is_in_step: true,
+            tally: Tally::default(),
+            last: HashMap::new(),
+            queue: Queue::default(),
+        })
+    }
+
+    /// Takes note of a change that the target is known to have.
+    pub(super) fn skip(&mut self, change: &Change) {
+        let key = hash((&change.table, &change.key));
+        let last = match change.live_payload().map(Shape::of) {
+            Some(Some(shape)) => Last::Live(shape),
+            Some(None) => return drop(self.last.remove(&key)),
+            None => Last::Deleted {
+                version: change.version,
+                clock: change.stamp.clock,
+            },
+        };
+        self.last.insert(key, last);
+    }
+
+    /// Queues changes that commit together: a group, or one that has none.
+    pub(super) async fn send(&mut self, unit: &[Change]) -> Result<()> {
+        let Some(first) = unit.first() else {
+            return Ok(());
+        };
+        // A target that authenticates logs every write under the caller's own name.
+        let user = first.user.as_ref().filter(|_| self.info.user.is_none());
+        let queue = &self.queue;
+        let reuses_group = (first.group.iter()).any(|group| queue.groups.contains(group));
+        // The answers about the target's own past tell whether it is in step.
+        let passes_start = first.version > self.start
+            && (queue.versions.last()).is_some_and(|last| *last <= self.start);
+        if user != queue.user.as_ref() || reuses_group || passes_start {
+            self.flush().await?;
+        }
+        let ops = Vec::from_iter(unit.iter().map(|change| self.operation(change)));
+        self.make_room(ops.len(), ops.iter().map(Operation::size).sum())
+            .await?;
+        for (op, change) in ops.into_iter().zip(unit) {
+            // Only a group that is too large for the target is split here.
+            self.make_room(1, op.size()).await?;
+            self.queue.user = user.cloned();
+            self.queue.add(op, change.version);
+        }
+        Ok(())
+    }
+
+    /// Uses up the versions after `after` and up to `last`, by deleting a record of
+    /// `table` that never was, over and over.
+    pub(super) async fn fill(&mut self, table: &str, after: Version, last: Version) -> Result<()> {
+        for version in (after.get()..last.get()).map(|before| Version::new(before).next()) {
+            let stamp = Stamp::new(FILLER, OpId::random(), "0", version.get());
+            let op = Operation::delete(table, FILLER, stamp).with_policy(ConflictPolicy::Lww);
+            self.make_room(1, op.size()).await?;
+            self.queue.add(op, version);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn flush(&mut self) -> Result<()> {
+        let queue = std::mem::take(&mut self.queue);
+        if queue.ops.is_empty() {
+            return Ok(());
+        }
+        let request = PushRequest::new(self.scope.clone(), queue.ops).with_user(queue.user);
+        let response = patiently(|| self.target.push(request.clone())).await?;
+        let answered = response.results.iter().map(|result| &result.op_id);
+        if !answered.eq(request.ops.iter().map(|op| &op.stamp.op_id)) {
+            let message = "the target's results are not for the operations sent";
+            return Err(Error::new(ErrorKind::Protocol, message));
+        }
+        self.head = response.head;
+        let sent = request.ops.iter().zip(queue.versions);
+        sent.zip(&response.results)
+            .try_for_each(|((op, version), result)| self.count(op, version, result))
+    }
+
+    async fn make_room(&mut self, ops: usize, bytes: usize) -> Result<()> {
+        let (queue, limits) = (&self.queue, &self.info.limits);
+        if queue.ops.len() + ops > limits.batch_ops || queue.bytes + bytes > limits.batch_bytes {
+            self.flush().await?;
+        }
+        Ok(())
+    }
+
+    /// The operation that gives `change`, under its own stamp and id.
+    ///
+    /// An edit goes as a patch where it can. The target then knows who last set each
+    /// field, and an edit that a device still has queued contests only what it would have.
+    fn operation(&mut self, change: &Change) -> Operation {
+        let hashed = hash((&change.table, &change.key));
+        let (table, key, stamp) = (&change.table, &change.key, change.stamp.clone());
+        let last = self.last.get(&hashed);
+        // A key whose tombstone was compacted starts its clock again, below that of
+        // the tombstone that the target was sent.
+        let is_outranked = match last {
+            Some(Last::Deleted { version, clock }) => {
+                *version <= self.horizon && stamp.clock <= *clock
+            }
+            last => matches!(last, Some(Last::Outranked)),
+        };
+        let may_patch =
+            self.is_in_step && change.version > self.start && self.info.has(Capability::Patch);
+        let mut op = match change.live_payload() {
+            None => Operation::delete(table, key, stamp),
+            Some(payload) => {
+                let patch = match (last, &change.changed_fields) {
+                    (Some(Last::Live(shape)), Some(changed)) if may_patch => {
+                        shape.patch_to(payload, changed)
+                    }
+                    _ => None,
+                };
+                match patch {
+                    Some(patch) => Operation::patch(table, key, patch, stamp),
+                    None => Operation::put(table, key, payload.clone(), stamp),
+                }
+            }
+        };
+        op.project.clone_from(&change.project);
+        op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
+        if is_outranked {
+            self.last.insert(hashed, Last::Outranked);
+            let op = op.with_base_version(change.version);
+            return op.with_policy(ConflictPolicy::ClientWins);
+        }
+        self.skip(change);
+        op.with_policy(ConflictPolicy::Lww)
+    }
+
+    fn count(&mut self, op: &Operation, version: Version, result: &OpResult) -> Result<()> {
+        let current = result.current.as_ref();
+        let refusal = match result.status {
+            OpStatus::Applied if op.stamp.device.as_str() == FILLER => return Ok(()),
+            OpStatus::Applied => {
+                self.tally.applied += 1;
+                return Ok(());
+            }
+            OpStatus::Duplicate => {
+                self.is_in_step &= result.version == Some(version);
+                self.tally.known += 1;
+                return Ok(());
+            }
+            // The target's own cascade has made this very tombstone.
+            OpStatus::Superseded if current.is_some_and(|now| now.stamp == op.stamp) => {
+                self.tally.known += 1;
+                return Ok(());
+            }
+            OpStatus::Superseded
+                if op.kind == OperationKind::Delete
+                    || !self.start.is_zero()
+                    || current.is_some_and(|now| now.stamp.beats(&op.stamp)) =>
+            {
+                self.is_in_step = false;
+                self.tally.superseded += 1;
+                return Ok(());
+            }
+            OpStatus::Superseded => "by the target's schema, it refers to a deleted record",
+            _ => result.error.as_deref().unwrap_or("no reason was given"),
+        };
+        let record = op.record_key();
+        let message = format!("the target refused version {version} ({record}): {refusal}");
+        Err(Error::new(ErrorKind::Invalid, message))
+    }
+}
+
+impl Queue {
+    fn add(&mut self, op: Operation, version: Version) {
+        self.bytes += op.size();
+        self.groups.extend(op.group.clone());
+        self.versions.push(version);
+        self.ops.push(op);
+    }
+}
+
+/// Splits a page into what commits together.
+pub(super) fn units(changes: &[Change]) -> impl Iterator<Item = &[Change]> {
+    changes.chunk_by(|a, b| {
+        a.group.is_some() && (&a.group, a.committed_at) == (&b.group, b.committed_at)
+    })
+}

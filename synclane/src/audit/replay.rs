@@ -1,0 +1,172 @@
+//! Feeds a recording into a backend.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::path::PathBuf;
+
+use serde::Serialize;
+use synclane_core::{Change, Error, ErrorKind, Result, SyncProvider, Version, WorkspaceId};
+
+use super::blocking;
+use super::files::{Batch, Lines, daily_files, failed};
+use super::mirror::{Mirror, units};
+
+/// Feeds the files of a [`Recorder`](super::Recorder) into a backend, each change under
+/// its own stamp and operation id.
+///
+/// An empty backend comes to the recorded state, and one restored from a backup gets
+/// what it lacks. What the backend has already, or has something newer than, changes
+/// nothing, so a replay can be repeated. Open the backend with no schema: the recording
+/// has the cascades already.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Replay {
+    paths: Vec<PathBuf>,
+    workspace: Option<WorkspaceId>,
+}
+
+/// What a [`Replay`] did.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Replayed {
+    /// The changes that the backend lacked.
+    pub applied: u64,
+    /// The changes that it had already.
+    pub known: u64,
+    /// The changes that lost to something newer.
+    pub superseded: u64,
+    /// The files whose last line was cut short, as by a crash, and was left out.
+    pub torn: Vec<PathBuf>,
+    /// The stretches of the logs that the files do not have.
+    pub gaps: Vec<Gap>,
+}
+
+/// Versions that are missing from a recording, such as those of a file that was not given.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Gap {
+    /// Whose they are.
+    #[serde(rename = "workspaceId")]
+    pub workspace: WorkspaceId,
+    /// The first of them.
+    pub first: Version,
+    /// The last of them.
+    pub last: Version,
+}
+
+impl Replay {
+    /// Replays these files in this order. A folder stands for its daily files.
+    pub fn new(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        Self {
+            paths: paths.into_iter().map(Into::into).collect(),
+            workspace: None,
+        }
+    }
+
+    /// Leaves out all other workspaces.
+    pub fn with_workspace(mut self, workspace: impl Into<WorkspaceId>) -> Self {
+        self.workspace = Some(workspace.into());
+        self
+    }
+
+    /// Replays to the end. It stops at a damaged line, and at a change that is refused.
+    pub async fn run(&self, target: &dyn SyncProvider) -> Result<Replayed> {
+        self.run_with_progress(target, |_, _| {}).await
+    }
+
+    /// Like [`run`](Self::run), and tells `progress` how many bytes are read, of how many.
+    #[tracing::instrument(name = "replay", skip_all)]
+    pub async fn run_with_progress(
+        &self,
+        target: &dyn SyncProvider,
+        mut progress: impl FnMut(u64, u64) + Send,
+    ) -> Result<Replayed> {
+        let paths = self.paths.clone();
+        let (files, total) = blocking(move || expand(paths)).await?;
+        let info = target.info().await?;
+        let mut mirrors = BTreeMap::new();
+        let (mut replayed, mut done) = (Replayed::default(), 0);
+        for path in files {
+            let opened = path.clone();
+            let mut lines = blocking(move || Lines::open(&opened)).await?;
+            loop {
+                let batches;
+                (batches, lines) = blocking(move || Ok((read_some(&mut lines)?, lines))).await?;
+                if batches.is_empty() {
+                    break;
+                }
+                for batch in batches {
+                    if (self.workspace.as_ref()).is_some_and(|only| *only != batch.workspace) {
+                        continue;
+                    }
+                    let (mirror, cursor) = match mirrors.entry(batch.workspace.clone()) {
+                        Entry::Occupied(known) => known.into_mut(),
+                        Entry::Vacant(new) => {
+                            let mirror = Mirror::open(target, &info, new.key()).await?;
+                            new.insert((mirror, Version::ZERO))
+                        }
+                    };
+                    replayed.gaps.extend(gap_before(&batch, *cursor));
+                    mirror.is_in_step &= batch.after == *cursor;
+                    mirror.horizon = batch.horizon;
+                    *cursor = batch.cursor;
+                    for unit in units(&batch.changes) {
+                        mirror.send(unit).await?;
+                    }
+                }
+                for (mirror, _) in mirrors.values_mut() {
+                    mirror.flush().await?;
+                }
+                progress(done + lines.offset, total);
+            }
+            done += lines.offset;
+            replayed.torn.extend(lines.is_torn.then_some(path));
+        }
+        for (mirror, _) in mirrors.values() {
+            replayed.applied += mirror.tally.applied;
+            replayed.known += mirror.tally.known;
+            replayed.superseded += mirror.tally.superseded;
+        }
+        Ok(replayed)
+    }
+}
+
+fn gap_before(batch: &Batch, cursor: Version) -> Option<Gap> {
+    (batch.after > cursor).then(|| Gap {
+        workspace: batch.workspace.clone(),
+        first: cursor.next(),
+        last: batch.after,
+    })
+}
+
+/// A few megabytes of batches, so that small ones share a push.
+fn read_some(lines: &mut Lines) -> Result<Vec<Batch>> {
+    let (mut batches, enough) = (Vec::new(), lines.offset + (4 << 20));
+    while lines.offset < enough {
+        match lines.next::<Vec<Change>>()? {
+            Some(batch) => batches.push(batch),
+            None => break,
+        }
+    }
+    Ok(batches)
+}
+
+/// The files that `paths` stand for, and their bytes.
+fn expand(paths: Vec<PathBuf>) -> Result<(Vec<PathBuf>, u64)> {
+    let mut files = Vec::new();
+    for path in paths {
+        if !path.is_dir() {
+            files.push(path);
+            continue;
+        }
+        let daily = daily_files(&path)?;
+        if daily.is_empty() {
+            let message = format!("{} has no .jsonl files", path.display());
+            return Err(Error::new(ErrorKind::NotFound, message));
+        }
+        files.extend(daily);
+    }
+    let size = |path: &PathBuf| Ok(path.metadata().map_err(failed(path))?.len());
+    let total = files.iter().map(size).sum::<Result<u64>>()?;
+    Ok((files, total))
+}

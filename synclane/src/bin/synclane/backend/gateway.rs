@@ -1,0 +1,180 @@
+//! What `serve` and `token` do.
+
+use std::sync::Arc;
+
+use synclane::audit::Recorder;
+use synclane::gateway::{Auth, Gateway, Jwt, RateLimit};
+use synclane::{ErrorKind, ProviderUrl, Result, Schema, SyncProvider};
+use tokio::net::TcpListener;
+
+use super::listen;
+use super::serve::{Access, Limits, Serve, Signing, Token};
+use crate::credentials::secret;
+use crate::ending::{Advise, Done, Ending, Stop};
+use crate::output::print;
+use crate::shutdown;
+
+const CHOOSE_AUTH: &str = "say who may connect, with one of:
+  --jwt-secret-file FILE   tokens signed with a secret (`openssl rand -hex 32 > FILE` makes one)
+  --jwks-url URL           tokens of an identity provider
+  --no-auth                anyone on this machine, for development";
+
+impl Serve {
+    pub(crate) async fn run(self) -> Ending {
+        let auth = self.access.auth()?;
+        let url: ProviderUrl = self.backend.parse()?;
+        let why_local = self.access.no_auth.then_some("--no-auth lets anyone in");
+        let listener = listen::bind(&self.listen, why_local).await?;
+
+        let mut builder = self.credentials.provider(&self.backend)?;
+        if let Some(path) = &self.schema {
+            builder = builder.with_schema(Schema::from_file(path)?);
+        }
+        if let Some(limits) = self.limits.of_backend() {
+            builder = builder.with_limits(limits);
+        }
+        let mut provider = builder.open().await?;
+        if let Some(folder) = &self.record {
+            match Recorder::open(Arc::clone(&provider), folder).await {
+                Ok(recorder) => provider = Arc::new(recorder),
+                Err(error) => {
+                    provider.dispose().await;
+                    return Err(error.into());
+                }
+            }
+        }
+        let ending = self.serve(&provider, &url, auth, listener).await;
+        provider.dispose().await;
+        ending
+    }
+
+    async fn serve(
+        &self,
+        provider: &Arc<dyn SyncProvider>,
+        url: &ProviderUrl,
+        auth: Auth,
+        listener: TcpListener,
+    ) -> Ending {
+        let gateway = self.gateway(Arc::clone(provider), auth)?;
+        // A backend that is down may come up; a wrong key or schema will not mend itself.
+        match provider.health().await {
+            Err(error) if error.kind() == ErrorKind::Unavailable => {
+                tracing::warn!("the backend cannot be reached yet: {error:#}");
+            }
+            health => {
+                let advice = "check the backend's credential, such as SYNCLANE_CONVEX_KEY";
+                health.advise(ErrorKind::Unauthenticated, advice)?;
+            }
+        }
+        let stopped = shutdown::requested()?;
+        listen::announce(&listener)?;
+        let (address, auth) = (listener.local_addr()?, !self.access.no_auth);
+        tracing::info!(%address, backend = %url, auth, "serving");
+        gateway.serve(listener, stopped).await?;
+        tracing::info!("stopped");
+        Ok(Done::Well)
+    }
+
+    fn gateway(&self, provider: Arc<dyn SyncProvider>, auth: Auth) -> Result<Gateway> {
+        let (access, limits) = (&self.access, &self.limits);
+        let interval = Some(self.compaction_interval).filter(|time| !time.is_zero());
+        let mut builder = Gateway::builder(provider, auth)
+            .with_retention(self.retention.policy())
+            .with_compaction_interval(interval)
+            .with_client_timeout(limits.client_timeout)
+            .with_heartbeat(limits.heartbeat)
+            .with_shutdown_grace(limits.shutdown_grace);
+        for origin in &access.cors_origin {
+            builder = builder.with_allowed_origin(origin.trim());
+        }
+        if let Some(token) = secret(
+            access.metrics_token_file.as_deref(),
+            "SYNCLANE_METRICS_TOKEN",
+        )? {
+            builder = builder.with_metrics_token(token);
+        }
+        if limits.rate_limit.or(limits.rate_burst).is_some() {
+            let rate = limits
+                .rate_limit
+                .map_or_else(RateLimit::default, RateLimit::per_second);
+            let rate = rate.with_burst(limits.rate_burst.unwrap_or(rate.burst));
+            builder = builder.with_rate_limit(Some(rate).filter(|rate| rate.per_second > 0));
+        }
+        if let Some(streams) = limits.streams_per_user {
+            builder = builder.with_streams_per_user(streams);
+        }
+        builder.build()
+    }
+}
+
+impl Access {
+    fn auth(&self) -> Result<Auth, Stop> {
+        let signing = &self.signing;
+        let jwt = match (self.no_auth, signing.secret()?, &self.jwks_url) {
+            (false, None, None) => return Err(Stop::Usage(CHOOSE_AUTH.into())),
+            (false, Some(secret), None) => Jwt::secret(secret)?,
+            (false, None, Some(url)) => Jwt::jwks(url)?,
+            (true, None, None) => {
+                let of_tokens = [&self.cookie, &signing.jwt_issuer, &signing.jwt_audience];
+                if of_tokens.iter().any(|option| option.is_some()) {
+                    let message =
+                        "--no-auth checks no tokens, so it takes no cookie, issuer or audience";
+                    return Err(Stop::Usage(message.into()));
+                }
+                return Ok(Auth::none());
+            }
+            _ => {
+                let message = "give only one of --no-auth, a JWT secret and --jwks-url; \
+                               the environment counts too";
+                return Err(Stop::Usage(message.into()));
+            }
+        };
+        let jwt = signing.with_claims(jwt);
+        Ok(Auth::jwt(match &self.cookie {
+            Some(name) => jwt.with_cookie(name),
+            None => jwt,
+        }))
+    }
+}
+
+impl Signing {
+    fn secret(&self) -> Result<Option<String>> {
+        secret(self.jwt_secret_file.as_deref(), "SYNCLANE_JWT_SECRET")
+    }
+
+    fn with_claims(&self, mut jwt: Jwt) -> Jwt {
+        if let Some(issuer) = &self.jwt_issuer {
+            jwt = jwt.with_issuer(issuer);
+        }
+        if let Some(audience) = &self.jwt_audience {
+            jwt = jwt.with_audience(audience);
+        }
+        jwt
+    }
+}
+
+impl Limits {
+    /// None unless one of them is set, since not every backend takes limits.
+    fn of_backend(&self) -> Option<synclane::Limits> {
+        let mut limits = synclane::Limits::default();
+        limits.payload_bytes = self.max_payload_bytes.unwrap_or(limits.payload_bytes);
+        limits.payload_depth = self.max_payload_depth.unwrap_or(limits.payload_depth);
+        limits.batch_ops = self.max_batch_ops.unwrap_or(limits.batch_ops);
+        limits.batch_bytes = self.max_batch_bytes.unwrap_or(limits.batch_bytes);
+        // No page splits a group, which can be as large as a batch.
+        limits.page_changes = limits.page_changes.max(limits.batch_ops);
+        limits.page_bytes = limits.page_bytes.max(limits.batch_bytes);
+        (limits != synclane::Limits::default()).then_some(limits)
+    }
+}
+
+impl Token {
+    pub(crate) fn run(self) -> Ending {
+        let secret = self.signing.secret()?.ok_or_else(|| {
+            Stop::Usage("pass --jwt-secret-file FILE, or set SYNCLANE_JWT_SECRET".into())
+        })?;
+        let jwt = self.signing.with_claims(Jwt::secret(secret)?);
+        print(jwt.mint(self.user, self.expires_in)?.secret())?;
+        Ok(Done::Well)
+    }
+}

@@ -1,0 +1,132 @@
+use std::path::PathBuf;
+
+use clap::Args;
+use synclane::audit::{self, Gap, WorkspaceCopy};
+use synclane::{ErrorKind, SyncProvider};
+
+use super::{Backend, IfMissing, open};
+use crate::credentials::Credentials;
+use crate::ending::{Advise, Done, Ending};
+use crate::output::{count, note, print, print_json, progress_bar};
+
+const RUN_AGAIN: &str = "run the same command again; it carries on from where it stopped";
+
+#[derive(Args)]
+pub(crate) struct Replay {
+    #[command(flatten)]
+    backend: Backend,
+    /// Recorded files in their order, or their folder
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Only this workspace
+    #[arg(long, value_name = "W")]
+    workspace: Option<String>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Replay {
+    pub(crate) async fn run(self) -> Ending {
+        let mut replay = audit::Replay::new(&self.paths);
+        if let Some(workspace) = &self.workspace {
+            replay = replay.with_workspace(workspace);
+        }
+        let work = async |target: &dyn SyncProvider| {
+            let bar = progress_bar("replaying", "{bytes}/{total_bytes}");
+            let replaying = replay.run_with_progress(target, move |done, all| {
+                bar.set_length(all);
+                bar.set_position(done);
+            });
+            let replayed = replaying.await.advise(ErrorKind::Unavailable, RUN_AGAIN)?;
+            for path in &replayed.torn {
+                note!(
+                    "warning: the last line of {} is torn, and was left out",
+                    path.display()
+                );
+            }
+            for Gap {
+                workspace,
+                first,
+                last,
+                ..
+            } in &replayed.gaps
+            {
+                note!("warning: the files lack versions {first} to {last} of {workspace:?}");
+            }
+            match self.json {
+                true => print_json(&replayed)?,
+                false => print(&format!(
+                    "replayed {}; {} already there, {} superseded",
+                    count(replayed.applied, "change"),
+                    replayed.known,
+                    replayed.superseded
+                ))?,
+            }
+            Ok(Done::Well)
+        };
+        self.backend.with(IfMissing::Create, work).await
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Copy {
+    /// The backend that has the workspace
+    #[arg(
+        long,
+        env = "SYNCLANE_FROM",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    from: String,
+    /// The backend that gets it; its workspace must be empty, or an earlier copy
+    #[arg(long, env = "SYNCLANE_TO", hide_env_values = true, value_name = "URL")]
+    to: String,
+    /// The workspace
+    #[arg(long, value_name = "W")]
+    workspace: String,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+impl Copy {
+    pub(crate) async fn run(self) -> Ending {
+        let source = open(&self.from, &self.credentials, IfMissing::Fail).await?;
+        let ending = match open(&self.to, &self.credentials, IfMissing::Create).await {
+            Ok(target) => {
+                let ending = self.copy(&*source, &*target).await;
+                target.dispose().await;
+                ending
+            }
+            Err(stop) => Err(stop),
+        };
+        source.dispose().await;
+        ending
+    }
+
+    async fn copy(&self, source: &dyn SyncProvider, target: &dyn SyncProvider) -> Ending {
+        let bar = progress_bar("copying", "{human_pos}/{human_len}");
+        let copy = WorkspaceCopy::new(&self.workspace);
+        let copying = copy.run_with_progress(source, target, move |copied| {
+            bar.set_length(copied.head.get());
+            bar.set_position(copied.cursor.get());
+        });
+        let copied = copying.await.advise(ErrorKind::Unavailable, RUN_AGAIN)?;
+        if source.membership().is_none() || target.membership().is_none() {
+            note!("warning: members are not copied through a gateway; use `synclane member add`");
+        }
+        match self.json {
+            true => print_json(&copied)?,
+            false => print(&format!(
+                "copied {} and {}, up to version {}",
+                count(copied.changes, "change"),
+                count(copied.members, "member"),
+                copied.cursor
+            ))?,
+        }
+        Ok(Done::Well)
+    }
+}

@@ -1,0 +1,99 @@
+use std::path::PathBuf;
+
+use clap::Args;
+use synclane::{Filter, ProviderUrl, Result, Schema};
+
+use super::{Db, REMOTE};
+use crate::ending::{Done, Ending, invalid};
+use crate::output::note;
+
+#[derive(Args)]
+pub(crate) struct Init {
+    #[command(flatten)]
+    db: Db,
+    /// What to sync with: https://…, sqlite:PATH, postgres://… or convex:URL
+    #[arg(long, value_name = "URL")]
+    remote: String,
+    /// The workspace that the replica holds
+    #[arg(long, value_name = "W")]
+    workspace: String,
+    /// A schema in TOML; the replica keeps a copy
+    #[arg(long, value_name = "FILE")]
+    schema: Option<PathBuf>,
+    /// Hold only this table; repeat it, or separate names by commas
+    #[arg(long = "table", value_name = "TABLE", value_delimiter = ',')]
+    tables: Vec<String>,
+    /// Hold only this project
+    #[arg(long)]
+    project: Option<String>,
+    /// Hold the whole workspace again
+    #[arg(long, conflicts_with_all = ["tables", "project"])]
+    no_filter: bool,
+}
+
+impl Init {
+    pub(crate) async fn run(self) -> Ending {
+        let url: ProviderUrl = self.remote.parse()?;
+        let remote = storable(&url)?;
+        let mut builder = self.db.builder()?.with_workspace(&self.workspace);
+        if let Some(path) = &self.schema {
+            builder = builder.with_schema(Schema::from_file(path)?);
+        }
+        if let Some(filter) = self.filter() {
+            builder = builder.with_filter(filter);
+        }
+        if url
+            .path()
+            .is_some_and(|path| is_same_file(path, &self.db.path))
+        {
+            return Err(invalid("the remote must be another file than the replica").into());
+        }
+
+        let replica = builder.open().await?;
+        let before = replica.setting(REMOTE).await?;
+        replica.set_setting(REMOTE, &remote).await?;
+        replica.close().await?;
+        let path = self.db.path.display();
+        match before.filter(|before| *before != remote) {
+            Some(before) => note!("{path} now syncs with {remote}, in place of {before}"),
+            None => note!(
+                "{path} holds the workspace {:?} and syncs with {remote}",
+                self.workspace
+            ),
+        }
+        if url.has_password() {
+            note!("warning: the password is not stored; set PGPASSWORD when you sync");
+        }
+        if url.provider_id() == "memory" {
+            note!("warning: `memory:` forgets all that it is sent when each command ends");
+        }
+        Ok(Done::Well)
+    }
+
+    /// None leaves the replica's filter as it is.
+    fn filter(&self) -> Option<Filter> {
+        let mut filter = Filter::all();
+        if !self.tables.is_empty() {
+            filter = filter.with_tables(&self.tables);
+        }
+        if let Some(project) = &self.project {
+            filter = filter.with_project(project);
+        }
+        (self.no_filter || filter != Filter::all()).then_some(filter)
+    }
+}
+
+/// The URL with no password, and meaning the same from any directory.
+fn storable(url: &ProviderUrl) -> Result<String> {
+    let Some(path) = url.path() else {
+        return Ok(url.to_string());
+    };
+    let path = std::path::absolute(path)
+        .map_err(|cause| invalid("the remote's path is not valid").with_source(cause))?;
+    let path = (path.to_str()).ok_or_else(|| invalid("the remote's path is not UTF-8"))?;
+    Ok(format!("sqlite:{path}"))
+}
+
+fn is_same_file(a: &std::path::Path, b: &std::path::Path) -> bool {
+    std::path::absolute(a).ok() == std::path::absolute(b).ok()
+}

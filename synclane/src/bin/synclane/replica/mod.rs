@@ -1,0 +1,139 @@
+//! The commands that work on a replica.
+
+mod import;
+mod init;
+mod inspect;
+mod outbox;
+mod read;
+mod status;
+mod sync;
+mod verify;
+mod write;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::Args;
+use synclane::{ErrorKind, ProviderUrl, Replica, ReplicaBuilder, SyncProvider};
+
+pub(crate) use self::import::Import;
+pub(crate) use self::init::Init;
+pub(crate) use self::inspect::Inspect;
+pub(crate) use self::outbox::{Outbox, Resolve};
+pub(crate) use self::read::{Export, Get, Query};
+pub(crate) use self::status::Status;
+pub(crate) use self::sync::Sync;
+pub(crate) use self::verify::Verify;
+pub(crate) use self::write::{Delete, Patch, Put};
+use crate::credentials::{self, Credentials};
+use crate::ending::{Advise, Ending, Stop, invalid};
+
+/// The replica's setting that holds the URL of its remote.
+const REMOTE: &str = "remote";
+
+/// Which replica.
+#[derive(Args)]
+struct Db {
+    /// The replica
+    #[arg(long = "db", env = "SYNCLANE_DB", value_name = "FILE")]
+    path: PathBuf,
+    /// A file with the key of an encrypted replica; or set SYNCLANE_ENCRYPTION_KEY
+    #[arg(long, env = "SYNCLANE_ENCRYPTION_KEY_FILE", value_name = "FILE")]
+    #[arg(hide = cfg!(not(feature = "encryption")), display_order = 1000)]
+    encryption_key_file: Option<PathBuf>,
+}
+
+impl Db {
+    fn key(&self) -> synclane::Result<Option<String>> {
+        credentials::secret(
+            self.encryption_key_file.as_deref(),
+            "SYNCLANE_ENCRYPTION_KEY",
+        )
+    }
+
+    fn builder(&self) -> Result<ReplicaBuilder, Stop> {
+        let builder = Replica::builder(&self.path);
+        match self.key()? {
+            None => Ok(builder),
+            #[cfg(feature = "encryption")]
+            Some(key) => Ok(builder.with_key(encryption_key(&key)?)),
+            // Going on would store in the clear what was meant to be encrypted.
+            #[cfg(not(feature = "encryption"))]
+            Some(_) => Err(crate::ending::feature_is_off("a key", "encryption")),
+        }
+    }
+
+    /// Opens the replica, which must exist, and closes it however `work` ends.
+    async fn with(&self, work: impl AsyncFnOnce(&Replica) -> Ending) -> Ending {
+        let opened = self.builder()?.open().await;
+        let replica = opened.advise(ErrorKind::NotFound, self.how_to_init())?;
+        let ending = work(&replica).await;
+        let closed = replica.close().await;
+        ending.and_then(|done| Ok(closed.map(|()| done)?))
+    }
+
+    fn how_to_init(&self) -> String {
+        format!(
+            "run `{} --remote URL --workspace NAME`",
+            self.command("init")
+        )
+    }
+
+    /// A command on this replica, to suggest.
+    fn command(&self, name: &str) -> String {
+        format!("synclane {name} --db {}", self.path.display())
+    }
+
+    /// Opens the remote that `init` has noted.
+    async fn remote(
+        &self,
+        replica: &Replica,
+        credentials: &Credentials,
+    ) -> Result<Arc<dyn SyncProvider>, Stop> {
+        let url = replica.setting(REMOTE).await?;
+        let url = (url.ok_or_else(|| invalid("the replica has no remote")))
+            .advise(ErrorKind::Invalid, self.how_to_init())?;
+        // An empty file in place of a missing one would look like a server that
+        // has lost everything, and the replica would follow it.
+        let is_new = replica.status().await?.cursor.is_zero();
+        let mut builder = credentials.provider(&url)?.with_create(is_new);
+        // Convex takes a schema from a server only.
+        let is_convex = url.parse::<ProviderUrl>()?.provider_id() == "convex";
+        if !is_convex || credentials::convex_key()?.is_some() {
+            builder = builder.with_schema(replica.schema().clone());
+        }
+        let advice = "put the remote's file back, or name another with `synclane init`";
+        builder.open().await.advise(ErrorKind::NotFound, advice)
+    }
+}
+
+/// 64 hexadecimal digits are the key itself; other text is a passphrase.
+#[cfg(feature = "encryption")]
+fn encryption_key(text: &str) -> synclane::Result<synclane::EncryptionKey> {
+    let digits: Option<Vec<u32>> = text.chars().map(|c| c.to_digit(16)).collect();
+    match digits.filter(|digits| digits.len() == 64) {
+        Some(digits) => {
+            let byte = |at: usize| (digits[2 * at] * 16 + digits[2 * at + 1]) as u8;
+            Ok(synclane::EncryptionKey::from_bytes(std::array::from_fn(
+                byte,
+            )))
+        }
+        None => synclane::EncryptionKey::from_passphrase(text),
+    }
+}
+
+/// Which record.
+#[derive(Args)]
+struct Record {
+    /// The record's table
+    table: String,
+    /// The record's key
+    #[arg(allow_negative_numbers = true)]
+    key: String,
+}
+
+/// Refuses a name that no table of this replica can have.
+fn check_table(replica: &Replica, table: &str) -> synclane::Result<()> {
+    synclane::Limits::check_table_name(table)?;
+    replica.schema().check_table(table)
+}

@@ -1,0 +1,82 @@
+use clap::Args;
+use serde::Serialize;
+use synclane::{DeviceId, Filter, Replica, UserId, WorkspaceId};
+
+use super::{Db, REMOTE};
+use crate::ending::{Done, Ending};
+use crate::output::{cell, print, print_json, time};
+
+#[derive(Args)]
+pub(crate) struct Status {
+    #[command(flatten)]
+    db: Db,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    workspace: &'a WorkspaceId,
+    device: &'a DeviceId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    remote: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<UserId>,
+    filter: Filter,
+    #[serde(flatten)]
+    status: synclane::Status,
+}
+
+impl Status {
+    pub(crate) async fn run(self) -> Ending {
+        let show = async |replica: &Replica| {
+            let report = Report {
+                workspace: replica.workspace(),
+                device: replica.device(),
+                remote: replica.setting(REMOTE).await?,
+                user: replica.user().await?,
+                filter: replica.filter().await?,
+                status: replica.status().await?,
+            };
+            match self.json {
+                true => print_json(&report)?,
+                false => print(&report.table())?,
+            }
+            Ok(Done::Well)
+        };
+        self.db.with(show).await
+    }
+}
+
+impl Report<'_> {
+    fn table(&self) -> String {
+        let text = |value: &dyn ToString| Some(value.to_string());
+        let (status, filter) = (&self.status, &self.filter);
+        let tables = filter.tables.clone().map(Vec::from_iter);
+        let rows = [
+            ("workspace", text(self.workspace)),
+            ("remote", self.remote.clone()),
+            ("user", self.user.as_ref().map(UserId::to_string)),
+            ("tables", tables.map(|tables| tables.join(", "))),
+            ("project", filter.project.as_ref().map(ToString::to_string)),
+            ("connection", text(&status.connection)),
+            (
+                "problem",
+                status.problem.as_ref().map(|it| it.message.clone()),
+            ),
+            (
+                "synced",
+                Some(status.synced_at.map_or("never".into(), time)),
+            ),
+            ("cursor", text(&status.cursor)),
+            ("behind", text(&status.lag()).filter(|_| status.lag() > 0)),
+            ("pending", text(&status.pending)),
+            ("failed", text(&status.failed)),
+            ("conflicts", text(&status.conflicts)),
+        ];
+        let line =
+            |(name, value): (&str, Option<String>)| Some(format!("{name:<11}{}", cell(&value?)));
+        Vec::from_iter(rows.into_iter().filter_map(line)).join("\n")
+    }
+}

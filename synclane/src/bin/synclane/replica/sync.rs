@@ -1,0 +1,227 @@
+use std::pin::pin;
+use std::time::Duration;
+
+use clap::Args;
+use indicatif::ProgressBar;
+use synclane::{
+    Connection, Entry, EntryFilter, ErrorKind, Event, Replica, Result, Run, ScanReason,
+    SyncProvider, SystemClock, Timestamp, WallClock,
+};
+
+use super::Db;
+use super::outbox::{Entries, summary, written};
+use crate::credentials::Credentials;
+use crate::ending::{Advise, Done, Ending, Stop};
+use crate::output::{cell, count, note, print, print_json, progress_bar};
+use crate::shutdown;
+
+/// How many entries are named before the rest are only counted.
+const NAMED: usize = 10;
+
+#[derive(Args)]
+pub(crate) struct Sync {
+    #[command(flatten)]
+    db: Db,
+    /// Keep syncing until interrupted, and ride out any trouble
+    #[arg(long)]
+    follow: bool,
+    /// Print what the sync did as one JSON object
+    #[arg(long, conflicts_with = "follow")]
+    json: bool,
+    #[command(flatten)]
+    credentials: Credentials,
+}
+
+impl Sync {
+    pub(crate) async fn run(self) -> Ending {
+        let sync = async |replica: &Replica| {
+            match self.follow {
+                true => self.follow(replica).await?,
+                false => self.once(replica).await?,
+            }
+            undecided(&self.db, replica).await
+        };
+        self.db.with(sync).await
+    }
+
+    async fn once(&self, replica: &Replica) -> Result<(), Stop> {
+        let advice = "nothing is lost; sync again when the remote can be reached";
+        let remote = self.db.remote(replica, &self.credentials).await;
+        let remote = remote.advise(ErrorKind::Unavailable, advice)?;
+        let run = sync_once(&self.db, replica, &*remote).await;
+        remote.dispose().await;
+        let run = run.advise(ErrorKind::Unavailable, advice)?;
+        Ok(match self.json {
+            true => print_json(&run),
+            false => print(&format!("pushed {}, pulled {}", run.pushed, run.pulled)),
+        }?)
+    }
+
+    async fn follow(&self, replica: &Replica) -> Result<(), Stop> {
+        let mut stopped = pin!(shutdown::requested()?);
+        let opening = async {
+            loop {
+                match self.db.remote(replica, &self.credentials).await {
+                    Err(Stop::Failed(error, _)) if error.kind() == ErrorKind::Unavailable => {
+                        note!("offline: {error:#}");
+                        tokio::time::sleep(Duration::from_secs(5)).await;
+                    }
+                    opened => return opened,
+                }
+            }
+        };
+        let remote = tokio::select! {
+            remote = opening => remote?,
+            () = &mut stopped => return Ok(()),
+        };
+        let (mut events, mut statuses) = (replica.events(), replica.watch_status());
+        replica.connect(remote.clone());
+        let mut shown = (Connection::Disconnected, None);
+        loop {
+            tokio::select! {
+                () = &mut stopped => break,
+                Some(event) = events.next() => tell(&event),
+                Some(Ok(status)) = statuses.next() => {
+                    let now = (status.connection, status.problem);
+                    if now.0 != Connection::Syncing && now != shown {
+                        match &now.1 {
+                            Some(problem) => note!("{}: {}", now.0, cell(&problem.message)),
+                            None => note!("{}", now.0),
+                        }
+                        shown = now;
+                    }
+                }
+            }
+        }
+        replica.disconnect().await;
+        remote.dispose().await;
+        Ok(())
+    }
+}
+
+/// Syncs with a progress bar, and tells of the local values that lost.
+pub(super) async fn sync_once(
+    db: &Db,
+    replica: &Replica,
+    remote: &dyn SyncProvider,
+) -> Result<Run> {
+    let (began, pending) = (SystemClock.now(), replica.status().await?.pending);
+    let bar = progress_bar("syncing", "{human_pos}/{human_len}");
+    let (mut events, mut sync) = (replica.events(), pin!(replica.sync(remote)));
+    let mut ticks = tokio::time::interval(Duration::from_millis(250));
+    ticks.reset();
+    let run = loop {
+        // Looking at the status must not keep the sync from being polled.
+        let beside = async {
+            tokio::select! {
+                Some(event) = events.next() => if let Event::ScanStarted { .. } = event {
+                    bar.suspend(|| tell(&event));
+                },
+                _ = ticks.tick(), if !bar.is_hidden() => show(&bar, replica, pending).await,
+                else => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = beside => {}
+            run = &mut sync => break run,
+        }
+    };
+    drop(bar);
+    if pending > 0 || run.as_ref().is_ok_and(|run| run.pushed > 0) {
+        tell_lost(db, replica, began).await?;
+    }
+    run
+}
+
+async fn show(bar: &ProgressBar, replica: &Replica, pending: u64) {
+    let Ok(status) = replica.status().await else {
+        return;
+    };
+    let (action, done, all) = match status.scan {
+        None if status.pending > 0 => ("sending", pending.saturating_sub(status.pending), pending),
+        None => (
+            "fetching",
+            status.cursor.get(),
+            status.cursor.get() + status.lag(),
+        ),
+        Some(scan) => ("fetching", scan.cursor.get(), scan.head.get()),
+    };
+    bar.set_message(action);
+    bar.set_length(all);
+    bar.set_position(done);
+}
+
+fn tell(event: &Event) {
+    match event {
+        Event::Lost { entry, .. } => note!("{}", loss(entry)),
+        Event::Conflict { entry, .. } | Event::Failed { entry, .. } => note!("{}", trouble(entry)),
+        Event::ScanStarted { reason, .. } => match reason {
+            ScanReason::Restored => note!("the server was restored or replaced; reading it anew"),
+            ScanReason::Compacted => note!("the server has compacted its log; reading it anew"),
+            _ => {}
+        },
+        Event::Statistics { run, .. } if run.pushed + run.pulled > 0 => {
+            note!("pushed {}, pulled {}", run.pushed, run.pulled);
+        }
+        _ => {}
+    }
+}
+
+/// It reads the history and not the events, since another process may have led.
+async fn tell_lost(db: &Db, replica: &Replica, since: Timestamp) -> Result<()> {
+    let (mut entries, mut lost) = (Entries::new(replica, EntryFilter::lost()), 0);
+    while let Some(entry) = entries.next().await? {
+        if entry.settled_at >= Some(since) {
+            lost += 1;
+            if lost <= NAMED {
+                note!("{}", loss(&entry));
+            }
+        }
+    }
+    if lost > 0 {
+        let (values, command) = (count(lost as u64, "local write"), db.command("outbox"));
+        note!("{values} lost to other writes; `{command} --lost` has the values");
+    }
+    Ok(())
+}
+
+fn loss(entry: &Entry) -> String {
+    let fields = match entry.lost_fields.is_empty() {
+        true => String::new(),
+        false => format!(" in {}", cell(&entry.lost_fields.join(", "))),
+    };
+    let mut value = written(entry).map_or("", |json| json.as_str()).to_owned();
+    if let Some((cut, _)) = value.char_indices().nth(100) {
+        value.replace_range(cut.., "…");
+    }
+    format!("lost{fields}: {} {value}", summary(entry))
+}
+
+fn trouble(entry: &Entry) -> String {
+    let reason = cell(entry.reason.as_deref().unwrap_or("no reason is known"));
+    format!(
+        "{} (entry {}): {}: {reason}",
+        entry.state,
+        entry.id,
+        summary(entry)
+    )
+}
+
+/// Names the entries that wait for a decision, if any do.
+pub(super) async fn undecided(db: &Db, replica: &Replica) -> Ending {
+    let status = replica.status().await?;
+    if !status.needs_decision() {
+        return Ok(Done::Well);
+    }
+    let filter = EntryFilter::needing_decision().with_limit(NAMED);
+    for entry in replica.outbox().list(filter).await? {
+        note!("{}", trouble(&entry));
+    }
+    let (failed, conflicts) = (status.failed, status.conflicts);
+    note!(
+        "waiting for a decision: {failed} failed, {conflicts} in conflict; see `{}`",
+        db.command("outbox")
+    );
+    Ok(Done::Undecided)
+}
