@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 use synclane_core::{DeviceId, ErrorKind, WorkspaceId};
 
@@ -28,6 +29,8 @@ pub(crate) fn connect(config: &Config, flags: OpenFlags) -> Db<Connection> {
     }
     conn.busy_handler(Some(wait_briefly))?;
     conn.set_prepared_statement_cache_capacity(96);
+    // Otherwise a partial index makes SQLite plan every `tbl = ?` anew for each value.
+    conn.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     format_of(&conn)?;
     Ok(conn)
 }
