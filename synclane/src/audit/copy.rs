@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 use synclane_core::{
-    Change, Error, ErrorKind, PullRequest, Result, RetentionPolicy, Scope, SyncProvider, Version,
-    WorkspaceId,
+    Capability, Change, Error, ErrorKind, PullRequest, Result, RetentionPolicy, Scope,
+    SyncProvider, Version, WorkspaceId,
 };
 
 use super::mirror::{FILLER, Mirror, units};
@@ -74,6 +74,7 @@ impl WorkspaceCopy {
         mut progress: impl FnMut(&Copied) + Send,
     ) -> Result<Copied> {
         let info = target.info().await?;
+        let logs_only_winners = source.info().await?.has(Capability::Patch);
         let mut mirror = Mirror::open(target, &info, &self.workspace).await?;
         let mut request = self.first_request();
         let mut page = next_page(source, &mut request).await?;
@@ -102,7 +103,8 @@ impl WorkspaceCopy {
             ..Copied::default()
         };
         loop {
-            if page.horizon.unwrap_or_default() > horizon.max(copied.cursor) {
+            mirror.horizon = page.horizon.unwrap_or_default();
+            if mirror.horizon > horizon.max(copied.cursor) {
                 let message = "the source was compacted past the copy, which may have missed \
                                deletes; turn compaction off, and copy to an empty target";
                 return Err(Error::new(ErrorKind::Invalid, message));
@@ -112,7 +114,12 @@ impl WorkspaceCopy {
             }
             numbering.reach(&mut mirror, page.next_cursor).await?;
             mirror.flush().await?;
-            // Changes that lost took no version: some servers log those too.
+            if logs_only_winners && mirror.tally.superseded > 0 {
+                let message = "the target has records that are newer than the source's; \
+                               copy to an empty backend that nothing else writes to";
+                return Err(Error::new(ErrorKind::Invalid, message));
+            }
+            // Servers of the base protocol also log writes that lost, which took no version.
             mirror
                 .fill(&numbering.table, mirror.head, page.next_cursor)
                 .await?;
@@ -151,27 +158,31 @@ impl WorkspaceCopy {
         mirror: &mut Mirror<'_>,
     ) -> Result<()> {
         let end = mirror.start;
-        let identity = |change: &Change| hash((&change.table, &change.key, &change.stamp));
+        let identity = |change: &Change| hash((&change.table, &change.key, &change.stamp.op_id));
         let mut unmatched = HashMap::new();
         let (_, target_horizon) = self
             .read(target, end, |change| {
                 if change.stamp.device.as_str() != FILLER {
-                    unmatched.insert(identity(change), change.version);
+                    unmatched.insert(identity(change), (change.version, change.stamp.clock));
+                    mirror.skip(change);
                 }
             })
             .await?;
         let (mut matched, mut is_lacking) = (0_u64, false);
         let (reached, horizon) = self
             .read(source, end, |change| {
-                match unmatched.remove(&identity(change)) {
-                    Some(_) => matched += 1,
+                let found = unmatched.remove(&identity(change));
+                matched += u64::from(found.is_some());
+                match found {
+                    Some((_, clock)) if clock > change.stamp.clock => mirror.outrank(change),
+                    Some(_) => mirror.skip(change),
                     None => is_lacking |= change.version > target_horizon,
                 }
-                mirror.skip(change);
             })
             .await?;
         // The source may have compacted since, but not what the target has yet to see.
-        let is_compacted = |version: &Version| matched > 0 && *version <= horizon && horizon <= end;
+        let is_compacted =
+            |(version, _): &(Version, u64)| matched > 0 && *version <= horizon && horizon <= end;
         if reached >= end && !is_lacking && unmatched.values().all(is_compacted) {
             return Ok(());
         }

@@ -99,6 +99,12 @@ impl<'a> Mirror<'a> {
         self.last.insert(key, last);
     }
 
+    /// Takes note of a change that the target has under a raised stamp.
+    pub(super) fn outrank(&mut self, change: &Change) {
+        let key = hash((&change.table, &change.key));
+        self.last.insert(key, Last::Outranked);
+    }
+
     /// Queues changes that commit together: a group, or one that has none.
     pub(super) async fn send(&mut self, unit: &[Change]) -> Result<()> {
         let Some(first) = unit.first() else {
@@ -169,9 +175,8 @@ impl<'a> Mirror<'a> {
     /// An edit goes as a patch where it can. The target then knows who last set each
     /// field, and an edit that a device still has queued contests only what it would have.
     fn operation(&mut self, change: &Change) -> Operation {
-        let hashed = hash((&change.table, &change.key));
         let (table, key, stamp) = (&change.table, &change.key, change.stamp.clone());
-        let last = self.last.get(&hashed);
+        let last = self.last.get(&hash((table, key)));
         // A key whose tombstone was compacted starts its clock again, below that of
         // the tombstone that the target was sent.
         let is_outranked = match last {
@@ -200,7 +205,7 @@ impl<'a> Mirror<'a> {
         op.project.clone_from(&change.project);
         op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
         if is_outranked {
-            self.last.insert(hashed, Last::Outranked);
+            self.outrank(change);
             let op = op.with_base_version(change.version);
             return op.with_policy(ConflictPolicy::ClientWins);
         }

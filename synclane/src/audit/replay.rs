@@ -41,7 +41,8 @@ pub struct Replayed {
     pub gaps: Vec<Gap>,
 }
 
-/// Versions that are missing from a recording, such as those of a file that was not given.
+/// Versions that are missing from a recording: those of a file that was not given, or
+/// those that were compacted before they were recorded.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Gap {
@@ -106,7 +107,9 @@ impl Replay {
                             new.insert((mirror, Version::ZERO))
                         }
                     };
-                    replayed.gaps.extend(gap_before(&batch, *cursor));
+                    replayed
+                        .gaps
+                        .extend(gap_at(&batch, *cursor, mirror.horizon));
                     mirror.is_in_step &= batch.after == *cursor;
                     mirror.horizon = batch.horizon;
                     *cursor = batch.cursor;
@@ -131,11 +134,18 @@ impl Replay {
     }
 }
 
-fn gap_before(batch: &Batch, cursor: Version) -> Option<Gap> {
-    (batch.after > cursor).then(|| Gap {
+/// What is missing where `batch` follows one that ended at `cursor` under `horizon`.
+fn gap_at(batch: &Batch, cursor: Version, horizon: Version) -> Option<Gap> {
+    // Deletes are missed if compaction gets to them before the recorder does.
+    let was_overtaken = !batch.after.is_zero() && batch.horizon > horizon.max(batch.after);
+    let (known, last) = match was_overtaken {
+        true => (cursor.min(batch.after), batch.horizon),
+        false => (cursor, batch.after),
+    };
+    (last > known).then(|| Gap {
         workspace: batch.workspace.clone(),
-        first: cursor.next(),
-        last: batch.after,
+        first: known.next(),
+        last,
     })
 }
 

@@ -55,6 +55,9 @@ impl Import {
             let imported = self.import(replica).await;
             let records = imported
                 .map_err(|error| error.context(format_args!("nothing was imported: {name}")))?;
+            if records == 0 {
+                note!("warning: {name} has no records");
+            }
             print(&format!("imported {}", count(records, "record")))?;
             Ok(Done::Well)
         };

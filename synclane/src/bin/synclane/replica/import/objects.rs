@@ -73,7 +73,9 @@ impl<R: BufRead> Objects<R> {
                 (Some(b','), Outside) => {
                     break "records with commas between them need `[` and `]` around them";
                 }
-                (Some(_), _) => break "a record must be a JSON object",
+                (Some(b'/' | b'#'), _) => break "JSON has no comments; remove it",
+                (Some(b'`'), _) => break "a Markdown fence is no JSON; remove it",
+                (Some(_), _) => break "a record must be a JSON object, starting with `{`",
             };
         };
         Err(at_line(self.line, invalid(fault)))
@@ -177,6 +179,8 @@ impl<R: BufRead> Objects<R> {
         let reason = cause.to_string();
         let reason = match reason.rsplit_once(" at line ") {
             _ if cause.is_eof() => "the record is not closed",
+            Some(("key must be a string", _)) => "a name in double quotes must follow `{` or `,`",
+            Some(("expected value", _)) => "expected a value; NaN, Infinity and bare text are none",
             Some((reason, _)) => reason,
             None => &reason,
         };
