@@ -50,18 +50,18 @@ impl Device {
     }
 
     async fn discard(&self, entry: &Entry, sight: &Sight) -> Checked {
+        let is_along = |other: &&Entry| {
+            other.id == entry.id || (other.group.is_some() && other.group == entry.group)
+        };
+        let entries = sight.entries.iter().filter(is_along);
+        let is_logged = entries.clone().any(|entry| entry.version.is_some());
         match self.replica.outbox().discard(entry.id).await {
-            // The log has shown that it arrived.
-            Err(error) if error.kind() == ErrorKind::Invalid && entry.version.is_some() => {
+            Err(error) if error.kind() == ErrorKind::Invalid && is_logged => {
                 return Ok(());
             }
             discarded => discarded?,
         }
         self.say("discarded", format_args!("#{}", entry.id));
-        let is_along = |other: &&Entry| {
-            other.id == entry.id || (other.group.is_some() && other.group == entry.group)
-        };
-        let entries = sight.entries.iter().filter(is_along);
         (self.world.oracle.lock().discarded).extend(entries.map(|entry| (self.index, entry.id)));
         Ok(())
     }

@@ -7,6 +7,7 @@ mod faulty;
 mod guarantees;
 mod passes;
 mod reports;
+mod simulation;
 
 use synclane_conformance::{Failure, Harness, Outcome};
 

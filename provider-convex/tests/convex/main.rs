@@ -13,4 +13,5 @@ mod fallback;
 mod fixtures;
 mod network;
 mod schema;
+mod simulation;
 mod sizes;

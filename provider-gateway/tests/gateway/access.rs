@@ -248,7 +248,7 @@ async fn an_application_plugs_in_its_authentication_roles_and_check() {
     let server = Server::start(Auth::custom(ByHeader), set).await;
     let client = |user| {
         GatewayProvider::builder(&server.url)
-            .header("x-user", user)
+            .with_header("x-user", user)
             .build()
             .unwrap()
     };

@@ -10,6 +10,7 @@ mod live;
 mod outage;
 mod proxy;
 mod references;
+mod simulation;
 mod start;
 mod support;
 mod writes;

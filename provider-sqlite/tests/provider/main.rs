@@ -9,5 +9,6 @@ mod file;
 mod fixture;
 mod model;
 mod references;
+mod simulation;
 mod site;
 mod writer;

@@ -1,8 +1,8 @@
 //! Accounts for every write, once all is settled.
 //!
-//! A restore may lose only what no device holds as confirmed: writes that had lost or
-//! were discarded. Those may also apply after all, when a late copy meets a server
-//! that has forgotten its verdict. Every confirmed write must be in the final log.
+//! Every confirmed write must be in the final log, also after a restore, unless the
+//! restored server compacted past its old version before its device came back. A write
+//! that had lost may apply after all, when a late copy meets a server that has forgotten.
 
 use std::collections::BTreeSet;
 
@@ -17,7 +17,7 @@ impl Oracle {
     /// `sights` are those of all devices, in order.
     pub(in crate::simulation) fn audit(&self, sights: &[Sight]) -> Checked {
         for (device, sight) in sights.iter().enumerate() {
-            self.agrees(device, sight, &self.history.now)?;
+            self.agrees(device, sight, &self.history.now, &BTreeSet::new())?;
             for write in self.writes.iter().filter(|write| write.device == device) {
                 let is_kept = sight.entries.iter().any(|entry| entry.id == write.entry);
                 require!(
@@ -72,6 +72,7 @@ impl Oracle {
             history.has_lost(&entry.op_id),
         );
         let is_true = match state {
+            EntryState::Confirmed if logged.is_none() => history.is_beyond_healing(entry),
             EntryState::Confirmed => {
                 logged
                     .is_some_and(|logged| kept.shows_in(logged.record.as_ref(), &entry.lost_fields))
@@ -86,7 +87,9 @@ impl Oracle {
             EntryState::Cancelled => {
                 written == Edit::Delete && !writes[0].saw_record && logged.is_none()
             }
-            EntryState::Discarded => self.discarded.contains(&(device, id)),
+            EntryState::Discarded => {
+                self.discarded.contains(&(device, id)) && entry.version.is_none()
+            }
             _ => false,
         };
         let logged = logged.map_or("is not logged".into(), |logged| {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use synclane_client::Entry;
 use synclane_core::{
     Capability, Change, GroupId, OpId, OpResult, OpStatus, Operation, ProviderInfo, RecordKey,
     Version,
@@ -169,6 +170,18 @@ impl History {
             }
         }
         state
+    }
+
+    /// Whether a restore cut a write off, and compaction then passed its old version,
+    /// so that its device must take it for settled history.
+    pub(super) fn is_beyond_healing(&self, entry: &Entry) -> bool {
+        let logged_in = |timeline: &Timeline| {
+            (timeline.find(&entry.op_id))
+                .is_some_and(|logged| Some(logged.change.version) == entry.version)
+        };
+        let mut later = self.former.iter().skip_while(|former| !logged_in(former));
+        later.next().is_some()
+            && (later.chain([&self.now])).any(|later| Some(later.horizon) >= entry.version)
     }
 
     /// Whether the server has let any of an operation lose, or found it contested.

@@ -28,6 +28,9 @@ pub(super) struct Memory {
     is_whole: bool,
     /// The values that it saw in a field, and then saw replaced.
     replaced: BTreeSet<(RecordKey, String, u64)>,
+    /// The records that stayed for their open entries when the filter left them out.
+    /// They miss what others write, until a scan has ended.
+    lingering: BTreeSet<RecordKey>,
 }
 
 impl Sight {
@@ -101,9 +104,15 @@ impl Oracle {
         let mut memory = self.memories.remove(&device).unwrap_or_default();
         memory.is_whole = (sight.status.scan)
             .is_none_or(|scan| memory.is_whole && scan.reason != ScanReason::FirstSync);
+        memory.lingering.retain(|_| sight.status.scan.is_some());
+        for write in self.writes.iter().filter(|write| write.device == device) {
+            if !sight.holds(&write.key) && sight.open_on(&write.key).next().is_some() {
+                memory.lingering.insert(write.key.clone());
+            }
+        }
         if memory.is_whole {
             // A device that has yet to learn of a restore is rightly in a former timeline.
-            let agrees = |timeline| self.agrees(device, sight, timeline);
+            let agrees = |timeline| self.agrees(device, sight, timeline, &memory.lingering);
             if !self
                 .history
                 .former
@@ -124,7 +133,13 @@ impl Oracle {
     }
 
     /// Where no write is under way, the replica shows the log at its cursor.
-    pub(super) fn agrees(&self, device: usize, sight: &Sight, timeline: &Timeline) -> Checked {
+    pub(super) fn agrees(
+        &self,
+        device: usize,
+        sight: &Sight,
+        timeline: &Timeline,
+        lingering: &BTreeSet<RecordKey>,
+    ) -> Checked {
         let (cursor, is_scanning) = (sight.status.cursor, sight.status.scan.is_some());
         let (read, unread) = timeline
             .log
@@ -152,8 +167,7 @@ impl Oracle {
             let (due, shown) = (logged.filter(|_| sight.holds(key)), sight.records.get(key));
             // What a wider filter adds is missing until its scan ends.
             let may_miss = due.is_some_and(|record| is_scanning || sight.may_hide(key, record));
-            // A record outside the filter stays for as long as it has an open entry.
-            let lingers = !sight.holds(key) && sight.open_on(key).next().is_some();
+            let lingers = lingering.contains(key);
             require!(
                 Converges,
                 shown == due || sight.is_writing(key) || (shown.is_none() && may_miss) || lingers,
