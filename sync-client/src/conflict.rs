@@ -118,13 +118,14 @@ impl Contest {
     }
 }
 
-/// Every conflict on a record, oldest first.
-pub(crate) fn list(conn: &Connection) -> Db<Vec<Conflict>> {
+/// The conflicts on records, oldest first, but for the first `skip`.
+pub(crate) fn list(conn: &Connection, skip: usize, limit: usize) -> Db<Vec<Conflict>> {
     let sql = "SELECT record FROM sync$outbox WHERE state BETWEEN 1 AND 4 AND state = 4 AND +record IS NOT NULL
+                 AND NOT note ->> 'held'
                GROUP BY +record ORDER BY min(id)";
     let cursor = Progress::load(conn)?.position.cursor;
     let mut conflicts = Vec::new();
-    for record in column(conn, sql, [])? {
+    for record in column(conn, sql, [])?.into_iter().skip(skip).take(limit) {
         let Some(row) = Row::by_id(conn, record)? else {
             continue;
         };

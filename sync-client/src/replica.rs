@@ -297,7 +297,13 @@ impl Replica {
 
     /// The records whose local writes were contested under the `manual` policy.
     pub async fn conflicts(&self) -> Result<Vec<Conflict>> {
-        self.store().snapshot(crate::conflict::list).await
+        self.some_conflicts(0, usize::MAX).await
+    }
+
+    /// Up to `limit` of the [`conflicts`](Self::conflicts), after the first `skip`.
+    pub async fn some_conflicts(&self, skip: usize, limit: usize) -> Result<Vec<Conflict>> {
+        let listing = move |conn: &_| crate::conflict::list(conn, skip, limit);
+        self.store().snapshot(listing).await
     }
 
     /// Settles the conflict on a record. Its transaction is sent again once none of

@@ -46,7 +46,9 @@ pub(super) fn run(
     passing_views
         .iter()
         .try_for_each(|name| views::remove(conn, name))?;
-    result
+    let rows = result?;
+    views::check(conn, schema, &rows.tables)?;
+    Ok(rows)
 }
 
 /// Runs `job` with only reading allowed, and gives the views that it read.

@@ -21,22 +21,9 @@ pub(super) fn missing(error: &rusqlite::Error) -> Option<String> {
 /// Makes the view that SQL calls `name`, and says whether it may be kept. One for a
 /// table with no records may not: the table may yet come in another case.
 pub(super) fn create(conn: &Connection, schema: &Schema, name: &str) -> Db<bool> {
-    let mut known = crate::records::tables(conn)?;
-    if !schema.is_empty() {
-        known = schema.tables().map(|(table, _)| table.to_owned()).collect();
-    }
-    known.retain(|table| table.eq_ignore_ascii_case(name));
-    let table = match known.as_slice() {
-        [table] => table,
-        _ => name,
-    };
+    let known = spelling(&tables(conn, schema)?, name)?;
+    let table = known.as_deref().unwrap_or(name);
     schema.check_table(table)?;
-    if known.len() > 1 && !known.iter().any(|known| known == table) {
-        return Err(Fault::new(
-            ErrorKind::Invalid,
-            format!("{name} could be any of the tables {}", known.join(", ")),
-        ));
-    }
 
     let mut names = vec!["key", "payload"];
     let mut columns = String::from("key, payload");
@@ -56,9 +43,36 @@ pub(super) fn create(conn: &Connection, schema: &Schema, name: &str) -> Db<bool>
     conn.execute_batch(&format!(
         "CREATE TEMP VIEW {view} AS SELECT {columns} FROM sync$records WHERE {visible}"
     ))?;
-    Ok(known.len() == 1)
+    Ok(known.is_some())
 }
 
 pub(super) fn remove(conn: &Connection, name: &str) -> Db<()> {
     Ok(conn.execute_batch(&format!("DROP VIEW temp.{}", quote_name(name)))?)
+}
+
+/// Refuses a result that was read from a view which could stand for several tables.
+/// The second may have come after the view was made.
+pub(super) fn check(conn: &Connection, schema: &Schema, read: &[String]) -> Db<()> {
+    let tables = tables(conn, schema)?;
+    read.iter()
+        .try_for_each(|name| spelling(&tables, name).map(drop))
+}
+
+fn tables(conn: &Connection, schema: &Schema) -> Db<Vec<String>> {
+    match schema.is_empty() {
+        true => crate::records::tables(conn),
+        false => Ok(schema.tables().map(|(name, _)| name.into()).collect()),
+    }
+}
+
+/// The table that SQL, which ignores case, means by `name`.
+fn spelling(tables: &[String], name: &str) -> Db<Option<String>> {
+    let mut alike = tables.iter().filter(|t| t.eq_ignore_ascii_case(name));
+    match (alike.next(), alike.next()) {
+        (Some(one), Some(other)) => Err(Fault::new(
+            ErrorKind::Invalid,
+            format!("SQL cannot tell the tables {one} and {other} apart; read them as collections"),
+        )),
+        (only, _) => Ok(only.cloned()),
+    }
 }

@@ -333,3 +333,19 @@ async fn queued_writes_outlast_a_change_of_schema() {
     world.sync([&a]).await;
     assert_eq!(world.logged_keys().await, ["d", "n"]);
 }
+
+#[tokio::test]
+async fn entries_are_paged_in_either_direction() {
+    let world = World::new();
+    let a = world.device("a").await;
+    fill(&a, "notes", 5).await;
+    let ids = async |filter: EntryFilter| {
+        let page = entries(&a, filter.with_limit(2)).await;
+        page.iter().map(|e| e.id.to_string()).collect::<Vec<_>>()
+    };
+    let third = "3".parse().unwrap();
+    assert_eq!(ids(EntryFilter::open().after(third)).await, ["4", "5"]);
+    assert_eq!(ids(EntryFilter::all().newest_first()).await, ["5", "4"]);
+    let older = EntryFilter::open().newest_first().after(third);
+    assert_eq!(ids(older).await, ["2", "1"]);
+}

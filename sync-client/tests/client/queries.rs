@@ -174,3 +174,16 @@ async fn an_endless_query_stops_when_it_is_dropped() {
     // Closing waits for every reader.
     soon(a.close()).await.unwrap();
 }
+
+#[tokio::test]
+async fn tables_whose_names_differ_only_in_case_are_never_mixed_up() {
+    let world = World::new();
+    let a = world.device("a").await;
+    let count = a.query("SELECT count(*) FROM notes");
+    assert_eq!(count.fetch::<u32>().await.unwrap(), [0]);
+    fill(&a, "Notes", 1).await;
+    assert_eq!(count.fetch::<u32>().await.unwrap(), [1]);
+    fill(&a, "notes", 2).await;
+    let error = count.rows().await.unwrap_err();
+    assert!(error.message().contains("Notes and notes"), "{error}");
+}
