@@ -32,6 +32,7 @@ function showTables(latest) {
   tables = latest;
   const names = tables.map(({ name }) => name);
   showList(table, names, (name) => element("option", {}, name));
+  if (!chosen) table.value = (tables.find(({ records }) => records) ?? tables[0])?.name ?? "";
   if (!chosen || table.value !== chosen) start();
   showCount();
 }

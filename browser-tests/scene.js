@@ -1,0 +1,34 @@
+// Replicas in the states that the inspector has to show.
+
+const NOTES = '[tables.notes]\non_conflict = "manual"\n[tables.tasks]\n';
+
+/** A gateway and two devices. The gateway refuses the table `drafts`, which only the devices know. */
+export async function devices(bench) {
+  const serve = (schema, listen) =>
+    bench.serve(
+      ...["synclane", "serve", "--no-auth", "--backend", "sqlite:server.db"],
+      ...["--listen", listen, "--schema", schema],
+    );
+  const gateway = await serve(bench.file("server.toml", NOTES), "127.0.0.1:0");
+  const schema = bench.file("device.toml", `${NOTES}[tables.drafts]\n`);
+  const [laptop, phone] = await Promise.all(
+    ["laptop", "phone"].map((name) => bench.device(name, gateway.url, "acme", "--schema", schema)),
+  );
+  /** Restarts the gateway so that it takes drafts. */
+  const upgrade = async () => {
+    await gateway.stop();
+    await serve(schema, new URL(gateway.url).host);
+  };
+  return { gateway, upgrade, laptop, phone };
+}
+
+/** Leaves the laptop in conflict on a note. Each version is JSON text. */
+export async function conflict({ laptop, phone }, key, { base, mine, theirs }) {
+  await laptop.run("put", "notes", key, base);
+  await laptop.run("sync");
+  await phone.run("sync");
+  await phone.run("patch", "notes", key, theirs);
+  await phone.run("sync");
+  await laptop.run("patch", "notes", key, mine);
+  await laptop.run("sync");
+}
