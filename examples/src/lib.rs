@@ -1,1 +1,26 @@
 //! Runnable programs that show Synclane at work.
+
+/// The README and the manual, so that their code is compiled.
+#[cfg(all(doctest, feature = "manual"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal,)*) => {
+            $(#[doc = include_str!(concat!("../../", $path))] mod $name {})*
+        };
+    }
+
+    pages! {
+        readme: "README.md",
+        conflicts: "docs/conflicts.md",
+        convex: "docs/convex.md",
+        gateway: "docs/gateway.md",
+        getting_started: "docs/getting-started.md",
+        inspector: "docs/inspector.md",
+        outbox: "docs/outbox.md",
+        postgres: "docs/postgres.md",
+        providers: "docs/providers.md",
+        replica: "docs/replica.md",
+        sqlite: "docs/sqlite.md",
+        writing_a_provider: "docs/writing-a-provider.md",
+    }
+}
