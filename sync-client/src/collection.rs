@@ -93,8 +93,8 @@ impl<T> Collection<T> {
         self.write(key, Edit::Patch(patch)).await
     }
 
-    /// Deletes a record, and all that refer to it by the schema. A key that this
-    /// replica has never seen is deleted on the server all the same.
+    /// Deletes a record, and all that refer to it by the schema. The delete of a key
+    /// that this replica has never seen is sent too, and loses to any newer write there.
     pub async fn delete(&self, key: &str) -> Result<WriteHandle> {
         self.write(key, Edit::Delete).await
     }

@@ -269,12 +269,18 @@ impl Replica {
         })
     }
 
-    /// What this process does from now on.
+    /// What this process does from now on, until the replica is closed.
     pub fn events(&self) -> Live<Event> {
         let mut events = self.store().signals.events.subscribe();
+        let closed = self.store().signals.closed.clone();
         Live::new(async_stream::stream! {
             loop {
-                match events.recv().await {
+                let received = tokio::select! {
+                    biased;
+                    received = events.recv() => received,
+                    () = closed.cancelled() => return,
+                };
+                match received {
                     Ok(event) => yield event,
                     Err(RecvError::Lagged(events)) => yield Event::Missed { events },
                     Err(RecvError::Closed) => return,

@@ -44,7 +44,8 @@ pub(super) fn refusal(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> E
         (Ok(kind), _) if wire::status_of(kind) == Some(status) => kind,
         (_, 400 | 422) => ErrorKind::Invalid,
         (_, 401) => ErrorKind::Unauthenticated,
-        (_, 403) => ErrorKind::Forbidden,
+        // A page is a firewall's or a portal's word, and may be about one payload only.
+        (_, 403) if !body.trim_ascii_start().starts_with(b"<") => ErrorKind::Forbidden,
         (_, 413) => ErrorKind::Oversized,
         (_, 429) => ErrorKind::RateLimited,
         (_, 500) => ErrorKind::Backend,

@@ -18,14 +18,14 @@ async fn answering(status: u16, headers: &str, body: impl ToString) -> GatewayPr
 }
 
 #[tokio::test]
-async fn each_status_has_its_kind_on_every_call_whatever_the_body() {
+async fn each_status_of_a_web_page_has_its_kind_on_every_call() {
     for (status, expected) in [
         (200, Protocol),
         (302, Protocol),
         (307, Protocol),
         (400, Invalid),
         (401, Unauthenticated),
-        (403, Forbidden),
+        (403, Protocol),
         (408, Unavailable),
         (413, Oversized),
         (422, Invalid),

@@ -147,14 +147,19 @@ impl Engine<'_> {
         match error.kind() {
             ErrorKind::Oversized if !is_alone => pace.bytes = flight.bytes / 2,
             ErrorKind::Oversized => {}
-            ErrorKind::Backend | ErrorKind::Invalid | ErrorKind::Unavailable => {
+            ErrorKind::Backend
+            | ErrorKind::Invalid
+            | ErrorKind::Unavailable
+            | ErrorKind::Protocol => {
                 pace.entries = flight.entries.len().div_ceil(2);
             }
             _ => {}
         }
         // A unit that never gets through, while pulls do, must not hold up the rest for ever.
+        // A firewall may not like its text.
         let (unit, silences) = &mut pace.unanswered;
-        let is_silent = is_alone && error.kind() == ErrorKind::Unavailable;
+        let is_silent =
+            is_alone && matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Protocol);
         *silences = if is_silent && *unit == flight.units[0] {
             *silences + 1
         } else {
@@ -198,7 +203,9 @@ impl Engine<'_> {
             .await?
         {
             Ok(trouble) => {
-                pace.api_failures = 0;
+                if std::mem::take(&mut pace.api_failures) > 0 && trouble.is_none() {
+                    self.store.write(calls::wake).await?;
+                }
                 self.tally.lock().pushed += u64::from(trouble.is_none());
                 Ok(trouble)
             }

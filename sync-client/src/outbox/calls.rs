@@ -1,18 +1,25 @@
 //! Queued calls to the application's API: into the outbox, out of it, and their answers.
 
+use std::time::Duration;
+
 use synclane_core::{
     CallRequest, CallResponse, ConflictPolicy, Error, ErrorCode, ErrorKind, OpResult, OpStatus,
     Payload, RecordKey,
 };
 
 use super::waits::{self, Reason};
-use super::{EntryId, EntryState, Item, Kind, Response, capture, settle};
+use super::{EntryId, EntryState, Item, Kind, Pause, Response, capture, select_items, settle};
 use crate::call::{self, Stored};
 use crate::store::{Db, Fault, Writer, column, execute, payload_at, select};
 use crate::{Call, Event};
 
 /// How much of an answer's body is kept.
 const RESPONSE_BYTES: usize = 64 << 10;
+
+/// After so many tries that did not reach the API, the call may be what is wrong. It then
+/// rests for a while after each, and the calls behind it get their turn.
+const MISSES: u32 = 4;
+const REST: Duration = Duration::from_secs(60);
 
 pub(crate) fn capture(w: &mut Writer, call: Call) -> Db<i64> {
     let Call {
@@ -51,7 +58,11 @@ pub(crate) fn capture(w: &mut Writer, call: Call) -> Db<i64> {
     waits.extend(earlier.into_iter().map(|id| (id, Reason::Order)));
 
     if let Some((local, _)) = &stored.creates {
-        let sql = "INSERT OR IGNORE INTO sync$ids VALUES (?, ?, NULL)";
+        // A call that was given up leaves its id to the next, such as a corrected one.
+        let sql = "INSERT INTO sync$ids VALUES (?1, ?2, NULL)
+                   ON CONFLICT DO UPDATE SET entry = ?2
+                   WHERE remote IS NULL
+                     AND NOT EXISTS (SELECT 1 FROM sync$outbox WHERE id = entry AND state < 5)";
         if execute(&w.conn, sql, (local.as_str(), item.id))? == 0 {
             return Err(Fault::new(
                 ErrorKind::Invalid,
@@ -134,11 +145,33 @@ pub(crate) fn answer(
         error.kind(),
         Protocol | RateLimited | Unauthenticated | Unavailable | WrongUser
     ) {
+        let note = &mut item.note;
+        let is_miss =
+            matches!(error.kind(), Protocol | Unavailable) && error.retry_after().is_none();
+        note.misses = note.misses.saturating_add(is_miss.into());
+        let rests = is_miss && note.misses >= MISSES;
+        note.pause = rests.then(|| Pause {
+            since: w.now,
+            until: w.now.plus(REST),
+            firm: false,
+        });
+        note.reason = Some(format!("{error:#}"));
         item.move_to(w, EntryState::Pending)?;
-        return Ok(Err(error));
+        return Ok(if rests { Ok(Some(error)) } else { Err(error) });
     }
     settle::put_off(w, &mut item, &error)?;
     Ok(Ok(Some(error).filter(|_| item.state == EntryState::Pending)))
+}
+
+/// The API is back, so the calls that rest were not at fault, and go in their order.
+pub(crate) fn wake(w: &mut Writer) -> Db<()> {
+    let sql = select_items!("kind = 'call' AND state < 3 AND note IS NOT NULL");
+    for mut item in select(&w.conn, sql, [], Item::read)? {
+        if item.note.misses >= MISSES && item.note.pause.take_if(|pause| !pause.firm).is_some() {
+            item.move_to(w, item.state)?;
+        }
+    }
+    Ok(())
 }
 
 enum Verdict {

@@ -6,7 +6,7 @@ use super::{EntryState, Item, Kind, Note, settle, waits};
 use crate::Resolution;
 use crate::conflict::Contest;
 use crate::records::Row;
-use crate::store::{Db, Fault, Writer, column};
+use crate::store::{Db, Fault, Writer, column, execute};
 
 /// Queues a failed entry again with its transaction, or ends its backing off.
 pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
@@ -72,6 +72,9 @@ pub(crate) fn discard(w: &mut Writer, id: i64) -> Db<()> {
             ErrorKind::Invalid,
             format!("entry {id} is {state}, and cannot be discarded"),
         ));
+    }
+    for member in &members {
+        waits::hand_on_order(w, member)?;
     }
     waits::forget_unit(w, item.unit)?;
     for mut member in members.into_iter().filter(is_discardable) {
@@ -179,6 +182,10 @@ fn reissue(w: &mut Writer, mut items: Vec<Item>, contest: &Contest) -> Db<()> {
                 held: true,
                 ..Note::default()
             };
+        }
+        if item.creates {
+            let sql = "UPDATE sync$records SET creator = ? WHERE id = ?";
+            execute(&w.conn, sql, (item.id, item.record))?;
         }
         item.rewrite(&w.conn)?;
         w.stale.extend(item.record);

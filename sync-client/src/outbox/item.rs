@@ -3,8 +3,8 @@
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 use synclane_core::{
-    Change, ConflictPolicy, DeviceId, ErrorCode, ErrorKind, GroupId, Hlc, OpId, Operation, Patch,
-    Payload, ProjectId, RecordKey, Stamp, Timestamp, Version,
+    Change, ConflictPolicy, DeviceId, ErrorCode, ErrorKind, Fields, GroupId, Hlc, OpId, Operation,
+    Patch, Payload, ProjectId, RecordKey, Stamp, Timestamp, Version,
 };
 
 use super::{EntryState, Response};
@@ -83,6 +83,8 @@ pub(crate) struct Item {
 #[serde(default)]
 pub(crate) struct Note {
     pub(crate) attempts: u32,
+    /// How often a call has not reached the API.
+    pub(crate) misses: u32,
     pub(crate) pause: Option<Pause>,
     pub(crate) reason: Option<String>,
     pub(crate) code: Option<ErrorCode>,
@@ -346,6 +348,19 @@ impl Item {
             (Kind::Patch, Some(record)) => Some(self.patch().apply_to(record)?),
             _ => None,
         })
+    }
+
+    /// Whether `record` is what the application saw, in all that this write replaces.
+    pub(crate) fn was_written_over(&self, record: Option<&Payload>) -> Db<bool> {
+        let (Some(seen), Some(record)) = (&self.before, record) else {
+            return Ok(false);
+        };
+        if self.kind != Kind::Patch {
+            return Ok(seen.same_value(record));
+        }
+        let (seen, record) = (Fields::of(seen)?, Fields::of(record)?);
+        let names = self.patch().names()?;
+        Ok(names.iter().all(|name| seen.agree_on(&record, name)))
     }
 
     /// This write as the provider is to get it.

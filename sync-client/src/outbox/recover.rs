@@ -65,10 +65,37 @@ pub(crate) fn heal(w: &mut Writer) -> Db<()> {
         }
         overlay::refresh(w)?;
     }
+    rebase(w)?;
     // A member that a resolution wrote anew was never sent, and must stay with the rest.
     let sql = "UPDATE sync$outbox SET priority = ?1
                WHERE priority != ?1 AND unit IN (SELECT unit FROM sync$outbox WHERE priority = ?1)";
     execute(&w.conn, sql, [HEALING]).map(drop)
+}
+
+/// A base names a version of the lost history, which the new one may give to a write that
+/// its author never saw. So an entry is based on the present record if that is what it
+/// was written over, and otherwise on the first version, which leaves it contested.
+fn rebase(w: &mut Writer) -> Db<()> {
+    let sql = "SELECT DISTINCT record FROM sync$outbox
+               WHERE record IS NOT NULL AND base_version > 0";
+    for id in column(&w.conn, sql, [])? {
+        let Some(row) = Row::by_id(&w.conn, id)? else {
+            continue;
+        };
+        let first = Version::new(1);
+        let (present, mut record) = (row.confirmed.live_version(), row.confirmed.payload);
+        for mut item in Item::on_record(&w.conn, id)? {
+            if !item.base_version.is_zero() {
+                let saw_it = item.was_written_over(record.as_ref())?;
+                item.base_version = if saw_it { present.max(first) } else { first };
+                item.rewrite(&w.conn)?;
+            }
+            if item.state.is_underway() && item.laid {
+                record = item.lay_over(record.as_ref())?;
+            }
+        }
+    }
+    Ok(())
 }
 
 fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {

@@ -283,16 +283,16 @@ pub(crate) fn put_off(w: &mut Writer, item: &mut Item, error: &Error) -> Db<()> 
     let is_blameless = is_logged
         || matches!(
             error.kind(),
-            ErrorKind::RateLimited | ErrorKind::Unavailable
+            ErrorKind::RateLimited | ErrorKind::Unavailable | ErrorKind::Protocol
         );
     // Nor does a try that an explicit sync made ahead of its time.
     let was_early = item.note.pause.is_some_and(|pause| pause.holds_at(w.now));
     item.note.attempts += u32::from(!is_blameless && !was_early);
     let attempts = item.note.attempts;
-    if !error.is_retryable() && !is_logged {
+    if !error.is_retryable() && !is_blameless {
         return fail(w, item, reason, code);
     }
-    if attempts >= w.config.max_attempts && !is_logged {
+    if attempts >= w.config.max_attempts && !is_blameless {
         return fail(
             w,
             item,

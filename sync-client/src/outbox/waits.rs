@@ -102,7 +102,17 @@ pub(crate) fn release(w: &mut Writer, item: &Item) -> Db<()> {
 
 /// `item` waits for a decision: what only had to come after it may go.
 pub(crate) fn step_aside(w: &mut Writer, item: &Item) -> Db<()> {
+    hand_on_order(w, item)?;
     end(w, item.id, Reason::Order)
+}
+
+/// `item` leaves the queue before its turn: what had to come after it must still come
+/// after what it was behind.
+pub(crate) fn hand_on_order(w: &Writer, item: &Item) -> Db<()> {
+    let sql = "INSERT OR IGNORE INTO sync$waits
+               SELECT ahead.awaited, behind.unit, 0 FROM sync$waits ahead, sync$waits behind
+               WHERE ahead.unit = ? AND ahead.reason = 0 AND behind.awaited = ?";
+    execute(&w.conn, sql, [item.unit, item.id]).map(drop)
 }
 
 /// `item` is given up: what needed it fails, and is kept for a decision in turn.

@@ -115,7 +115,7 @@ fn migrate(conn: &Connection, config: &Config, workspace: Option<&WorkspaceId>) 
 }
 
 /// The file's format, zero if it is empty. This only reads, so what it refuses is untouched.
-fn format_of(conn: &Connection) -> Db<usize> {
+pub(super) fn format_of(conn: &Connection) -> Db<usize> {
     let header = conn.query_row(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
          FROM pragma_application_id, pragma_user_version",

@@ -16,6 +16,8 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags};
 use synclane_core::{DeviceId, Error, ErrorKind, Result, Schema, WorkspaceId};
 use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::task::JoinError;
+use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::signals::{Signals, Touched};
 pub(crate) use self::sql::{Db, Fault, column, execute, exists, payload_at, select};
@@ -82,20 +84,43 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Writer) -> Db<T> + Send + 'static,
     ) -> Result<T> {
-        let mut lock = self.lock().await?;
-        self.blocking(move || lock.as_mut().ok_or_else(closed)?.transact(job))
-            .await
+        let job = move |mut lock: WriteLock| lock.as_mut().ok_or_else(closed)?.transact(job);
+        match Arc::clone(&self.writer).try_lock_owned() {
+            Ok(lock) => self.blocking(move || job(lock)).await,
+            Err(_) => self.in_turn(self.lock(), job).await,
+        }
     }
 
-    pub(crate) async fn lock(&self) -> Result<WriteLock> {
+    pub(crate) fn lock(&self) -> impl Future<Output = Result<WriteLock>> + use<> {
         let lock = Arc::clone(&self.writer).lock_owned();
-        tokio::time::timeout(file::BUSY_TIMEOUT, lock)
-            .await
-            .map_err(|_| {
+        async {
+            let waiting = tokio::time::timeout(file::BUSY_TIMEOUT, lock);
+            waiting.await.map_err(|_| {
                 let message = "a transaction has kept the replica locked for a minute; \
-                           while one is open, write through it and not through the replica";
+                               while one is open, write through it and not through the replica";
                 Error::new(ErrorKind::Storage, message)
             })
+        }
+    }
+
+    /// Runs `job` once `turn` has come, and waits in a task of its own. A fair queue gives
+    /// its turn also to a future that nobody polls just now, such as one of many live
+    /// queries, which would then keep everyone behind it waiting.
+    async fn in_turn<Turn: Send + 'static, T: Send + 'static>(
+        &self,
+        turn: impl Future<Output = Result<Turn>> + Send + 'static,
+        job: impl FnOnce(Turn) -> Db<T> + Send + 'static,
+    ) -> Result<T> {
+        let inline = self.config.seed.is_some();
+        let work = async move {
+            let turn = turn.await?;
+            off_thread(inline, move || job(turn)).await
+        };
+        if inline {
+            return work.await;
+        }
+        let task = tokio::spawn(tracing::Instrument::in_current_span(work));
+        joined(AbortOnDropHandle::new(task).await)?
     }
 
     /// Runs `job` on a connection that cannot write and never waits for the writer.
@@ -111,10 +136,8 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Connection) -> Db<T> + Send + 'static,
     ) -> Result<T> {
-        let permit = Arc::clone(&self.reader_permits).acquire_owned().await;
-        let permit = permit.map_err(|_| closed())?;
         let (idle, config) = (Arc::clone(&self.idle_readers), Arc::clone(&self.config));
-        self.blocking(move || {
+        let job = move |permit| {
             let reused = idle.lock().pop();
             let mut conn = match reused {
                 Some(conn) => conn,
@@ -124,8 +147,15 @@ impl Store {
             idle.lock().push(conn);
             drop(permit);
             result
-        })
-        .await
+        };
+        match Arc::clone(&self.reader_permits).try_acquire_owned() {
+            Ok(permit) => self.blocking(move || job(permit)).await,
+            Err(_) => {
+                let permit = Arc::clone(&self.reader_permits).acquire_owned();
+                self.in_turn(async { permit.await.map_err(|_| closed()) }, job)
+                    .await
+            }
+        }
     }
 
     /// Like [`read`](Self::read), with all of `job` seeing the same commit.
@@ -164,6 +194,7 @@ impl Store {
             Ok(())
         });
         let result = closing.await;
+        self.signals.closed.cancel();
         self.signals.publish(Touched::unknown());
         result
     }
@@ -184,17 +215,17 @@ pub(crate) async fn off_thread<T: Send + 'static>(
         return Ok(job()?);
     }
     let span = tracing::Span::current();
-    match tokio::task::spawn_blocking(move || span.in_scope(job)).await {
-        Ok(result) => Ok(result?),
-        Err(ended) => match ended.try_into_panic() {
-            // Such as an application's validator.
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => Err(Error::new(
-                ErrorKind::Closed,
-                "the runtime is shutting down",
-            )),
-        },
-    }
+    Ok(joined(
+        tokio::task::spawn_blocking(move || span.in_scope(job)).await,
+    )??)
+}
+
+fn joined<T>(result: Result<T, JoinError>) -> Result<T> {
+    result.map_err(|ended| match ended.try_into_panic() {
+        // Such as an application's validator.
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(_) => Error::new(ErrorKind::Closed, "the runtime is shutting down"),
+    })
 }
 
 async fn watch_other_processes(store: Weak<Store>) {

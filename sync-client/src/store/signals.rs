@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
+use tokio_util::sync::CancellationToken;
 
 use crate::Event;
 use crate::status::Link;
@@ -68,6 +69,7 @@ pub(crate) struct Signals {
     /// The application says that the network is back.
     pub(crate) network: watch::Sender<()>,
     pub(crate) events: broadcast::Sender<Event>,
+    pub(crate) closed: CancellationToken,
     /// The connection, while this process leads. It is in the file too, for other
     /// processes, but must be known here even when the file cannot be written.
     pub(crate) link: Mutex<Option<Link>>,
@@ -81,6 +83,7 @@ impl Signals {
             control: watch::Sender::default(),
             network: watch::Sender::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
+            closed: CancellationToken::new(),
             link: Mutex::default(),
         }
     }

@@ -118,6 +118,8 @@ impl Writer {
         execute(&self.conn, "BEGIN IMMEDIATE", [])?;
         self.notice_other_processes()?;
         if !self.is_loaded {
+            // A newer version, in another process, may have migrated the file.
+            super::file::format_of(&self.conn)?;
             self.progress = Progress::load(&self.conn)?;
             self.counters = Counters::load(&self.conn)?;
             self.saved_counters = self.counters.clone();

@@ -176,22 +176,79 @@ async fn an_api_that_is_down_keeps_calls_in_order_and_holds_up_no_record() {
     let answer =
         |_: &CallRequest, earlier| Ok(CallResponse::new(if earlier < 30 { 503 } else { 200 }, ""));
     let (a, api) = device(&world, answer).await;
-    a.call(Call::new("POST", "first")).await.unwrap();
-    a.call(Call::new("POST", "second")).await.unwrap();
+    for path in 0..20 {
+        a.call(Call::new("POST", path.to_string())).await.unwrap();
+    }
     let write = notes(&a).put("n", &json!({})).await.unwrap();
     a.connect(world.server.clone());
     assert!(soon(write.settled()).await.unwrap().is_confirmed());
-    assert_eq!(a.status().await.unwrap().pending, 2);
+    assert_eq!(a.status().await.unwrap().pending, 20);
 
     tokio::time::sleep(Duration::from_secs(600)).await;
     assert!(a.status().await.unwrap().is_synced());
-    assert_eq!(
-        api.requests
-            .lock()
-            .iter()
-            .position(|request| request.path == "second"),
-        Some(31)
+    let number = |request: &CallRequest| request.path.parse::<u8>().unwrap();
+    let answered = Vec::from_iter(api.requests.lock()[30..].iter().map(number));
+    // The first may be one that was trying whether only those before it were at fault.
+    assert!(
+        answered.len() == 20 && answered[1..].is_sorted(),
+        "{answered:?}"
     );
+}
+
+#[tokio::test]
+async fn a_call_that_never_gets_through_is_named_and_blocks_no_other() {
+    let world = World::new();
+    let status = |request: &CallRequest| if request.path == "slow" { 504 } else { 200 };
+    let (a, _) = device(&world, move |request, _| {
+        Ok(CallResponse::new(status(request), ""))
+    })
+    .await;
+    let slow = a.call(Call::new("POST", "slow")).await.unwrap();
+    let quick = a.call(Call::new("POST", "quick")).await.unwrap();
+    for _ in 0..4 {
+        a.sync(&world.server).await.unwrap_err();
+    }
+    assert_eq!(entry(&a, &quick).await.state, EntryState::Confirmed);
+    let slow = entry(&a, &slow).await;
+    assert!(slow.state == EntryState::Pending && slow.reason.unwrap().contains("504"));
+}
+
+#[tokio::test]
+async fn calls_to_one_path_keep_their_order_when_one_between_them_is_discarded() {
+    let world = World::new();
+    let (a, api) = device(&world, |_, _| Ok(CallResponse::new(200, ""))).await;
+    let mut calls = Vec::new();
+    for priority in 1..=3 {
+        let call = Call::new("PUT", "page").with_json(&priority).unwrap();
+        calls.extend(
+            a.call(call.with_priority(priority))
+                .await
+                .unwrap()
+                .entries(),
+        );
+    }
+    a.outbox().discard(calls[1]).await.unwrap();
+    world.sync([&a]).await;
+    let body = |request: &CallRequest| request.body.as_ref().unwrap().as_str().to_owned();
+    assert_eq!(
+        Vec::from_iter(api.requests.lock().iter().map(body)),
+        ["1", "3"]
+    );
+}
+
+#[tokio::test]
+async fn a_corrected_call_creates_the_id_of_one_that_was_discarded() {
+    let world = World::new();
+    let (a, _) = device(&world, |_, _| Ok(CallResponse::new(200, r#"{"id":7}"#))).await;
+    let local = LocalId::random();
+    let create = || a.call(Call::new("POST", "things").creating(&local, "/id"));
+    let first = create().await.unwrap().entries().next().unwrap();
+    assert_eq!(create().await.unwrap_err().kind(), ErrorKind::Invalid);
+    a.outbox().discard(first).await.unwrap();
+    create().await.unwrap();
+    world.sync([&a]).await;
+    assert_eq!(a.server_id(&local).await.unwrap().unwrap().as_str(), "7");
+    assert_eq!(create().await.unwrap_err().kind(), ErrorKind::Invalid);
 }
 
 #[tokio::test]

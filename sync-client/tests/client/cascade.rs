@@ -184,3 +184,21 @@ async fn children_do_not_come_back_between_the_pages_of_a_large_cascade() {
     a.sync(&line).await.unwrap();
     assert!(line.pulls().len() > 5 && keys(&a).await.is_empty());
 }
+
+#[tokio::test]
+async fn a_child_waits_for_a_parent_that_a_resolution_brought_back() {
+    let world = World::with_schema(chat());
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let threads = a.collection("threads").with_policy(ConflictPolicy::Manual);
+    b.collection("threads").put("t", &json!({})).await.unwrap();
+    world.sync([&b, &a]).await;
+    b.collection::<()>("threads").delete("t").await.unwrap();
+    threads.put("t", &json!({"title": "kept"})).await.unwrap();
+    world.sync([&b, &a]).await;
+
+    a.resolve("threads", "t", Resolution::Mine).await.unwrap();
+    let urgent = a.collection("messages").with_priority(10);
+    urgent.put("m", &json!({"thread": "t"})).await.unwrap();
+    world.sync([&a, &b]).await;
+    assert_eq!(keys(&b).await, ["messages/m", "threads/t"]);
+}

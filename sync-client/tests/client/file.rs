@@ -104,7 +104,9 @@ async fn a_closed_replica_says_so_and_leaves_one_file() {
     notes(&a).put("n", &json!({})).await.unwrap();
     a.set_setting("remote", "somewhere").await.unwrap();
     assert!(note(&a).await.is_some());
+    let mut events = a.events();
     a.close().await.unwrap();
+    assert!(soon(events.next()).await.is_none());
     assert_eq!(
         notes(&a).get("n").await.unwrap_err().kind(),
         ErrorKind::Closed
@@ -120,4 +122,16 @@ async fn a_closed_replica_says_so_and_leaves_one_file() {
         (note(&copy).await, copy.setting("remote").await.unwrap()),
         (Some(json!({})), Some("somewhere".into()))
     );
+}
+
+#[tokio::test]
+async fn an_open_replica_stops_writing_once_a_newer_version_has_migrated_its_file() {
+    let world = World::new();
+    let a = world.device("a").await;
+    let newer = rusqlite::Connection::open(world.path("a")).unwrap();
+    newer.execute_batch("PRAGMA user_version = 99").unwrap();
+    for _ in 0..2 {
+        let error = notes(&a).put("n", &json!({})).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unsupported);
+    }
 }

@@ -349,3 +349,23 @@ async fn entries_are_paged_in_either_direction() {
     let older = EntryFilter::open().newest_first().after(third);
     assert_eq!(ids(older).await, ["2", "1"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_a_firewall_turns_away_is_named_and_blocks_no_other() {
+    let world = World::new().paused();
+    let (a, line) = (world.device("a").await, world.line());
+    line.on_push(
+        async |server, request| match request.ops.iter().any(|op| op.key == "bad") {
+            true => Err(error(ErrorKind::Protocol)),
+            false => server.push(request).await,
+        },
+    );
+    let bad = notes(&a).put("bad", &json!({})).await.unwrap();
+    let good = notes(&a).put("good", &json!({})).await.unwrap();
+    a.connect(line.clone());
+    assert!(soon(good.settled()).await.unwrap().is_confirmed());
+    let stuck = entry(&a, &bad).await;
+    assert!(stuck.reason.is_some() && stuck.attempts == 0, "{stuck:?}");
+    line.mend();
+    assert!(soon(bad.settled()).await.unwrap().is_confirmed());
+}

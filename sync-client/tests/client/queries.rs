@@ -187,3 +187,31 @@ async fn tables_whose_names_differ_only_in_case_are_never_mixed_up() {
     let error = count.rows().await.unwrap_err();
     assert!(error.message().contains("Notes and notes"), "{error}");
 }
+
+#[tokio::test]
+async fn live_queries_that_are_not_being_read_hold_nothing_up() {
+    let world = World::new();
+    let a = world.device("a").await;
+    fill(&a, "notes", 2000).await;
+    let query = a.query("SELECT count(*) FROM notes a, notes b WHERE a.key < b.key");
+    let mut watches = Vec::from_iter((0..12).map(|_| query.watch::<u32>()));
+    for watch in &mut watches {
+        let _ = futures_util::poll!(std::pin::pin!(watch.next()));
+    }
+    assert_eq!(soon(note(&a)).await, None);
+    soon(a.close()).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_queued_write_that_is_not_being_awaited_holds_nothing_up() {
+    let world = World::new();
+    let a = world.device("a").await;
+    let (notes, empty) = (notes(&a), json!({}));
+    let transaction = a.transaction().await.unwrap();
+    let mut neglected = std::pin::pin!(notes.put("first", &empty));
+    assert!(futures_util::poll!(&mut neglected).is_pending());
+    drop(transaction);
+    notes.put("second", &empty).await.unwrap();
+    neglected.await.unwrap();
+    assert_eq!(keys(&a).await, ["notes/first", "notes/second"]);
+}

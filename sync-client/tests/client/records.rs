@@ -403,3 +403,45 @@ async fn records_keep_their_project() {
         Some(ErrorCode::Unauthorized)
     );
 }
+
+#[tokio::test]
+async fn an_update_keeps_unknown_fields_inside_arrays() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct List {
+        items: Vec<Item>,
+        tags: std::collections::BTreeSet<String>,
+    }
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Item {
+        n: u8,
+    }
+
+    let world = World::new();
+    let a = world.device("a").await;
+    let (one, two) = (json!({"n": 1, "new": "a"}), json!({"n": 2, "new": "b"}));
+    let edits: [(fn(&mut List), _); 4] = [
+        (
+            |list| list.items.insert(0, Item { n: 0 }),
+            json!([{"n": 0}, one, two]),
+        ),
+        (|list| list.items.reverse(), json!([two, one])),
+        (|list| _ = list.items.remove(0), json!([two])),
+        (
+            |list| list.items[1].n = 7,
+            json!([one, {"n": 7, "new": "b"}]),
+        ),
+    ];
+    for (edit, items) in edits {
+        let stored = json!({"items": [one, two], "tags": ["z", "a"]});
+        notes(&a).put("n", &stored).await.unwrap();
+        let editing = move |list: &mut List| {
+            edit(list);
+            list.tags.remove("a");
+        };
+        a.collection::<List>("notes")
+            .update("n", editing)
+            .await
+            .unwrap();
+        assert_eq!(note(&a).await, Some(json!({"items": items, "tags": ["z"]})));
+    }
+}

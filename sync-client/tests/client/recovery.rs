@@ -306,3 +306,36 @@ async fn verify_names_what_differs_and_repair_mends_it() {
     assert_eq!(state(&b).await, world.state().await);
     assert_eq!(note(&b).await, Some(json!({"pending": true})));
 }
+
+#[tokio::test]
+async fn after_a_restore_an_older_edit_does_not_beat_a_newer_one() {
+    for policy in [ConflictPolicy::Lww, ConflictPolicy::ServerWins] {
+        let world = World::new();
+        let (a, b) = world.two_with(json!({"title": "first", "stars": 0})).await;
+        notes(&b).patch("n", &json!({"stars": 1})).await.unwrap();
+        world.sync([&b, &a]).await;
+        let backup = world.server.backup();
+        let third = world.device("third").await;
+        fill(&third, "other", 20).await;
+        notes(&a).patch("n", &json!({"read": true})).await.unwrap();
+        world.sync([&third, &a]).await;
+        for edit in [json!({"title": "older"}), json!({"stars": 2})] {
+            notes(&a)
+                .with_policy(policy)
+                .patch("n", &edit)
+                .await
+                .unwrap();
+            world.sync([&a, &b]).await;
+        }
+        notes(&b)
+            .patch("n", &json!({"title": "newer"}))
+            .await
+            .unwrap();
+        world.sync([&b]).await;
+
+        world.server.restore(backup);
+        world.sync([&b, &a, &b]).await;
+        let expected = json!({"title": "newer", "stars": 2, "read": true});
+        assert_eq!(note(&b).await, Some(expected), "{policy:?}");
+    }
+}

@@ -90,6 +90,10 @@ impl History {
             let mut op = op.clone();
             op.project = None;
             let first = self.sent.entry(id.clone()).or_insert_with(|| op.clone());
+            // A restore voids the version that an edit names as its base.
+            if !self.former.is_empty() && first.base_version.is_some() {
+                op.base_version = op.base_version.and(first.base_version);
+            }
             require!(
                 AppliesOnce,
                 *first == op,
