@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 use synclane_core::{
     Error, ErrorKind, Fields, GroupId, Limits, OpId, OpResult, Operation, Payload, PushRequest,
@@ -40,6 +41,12 @@ impl Batch {
             user: Option<UserId>,
         }
 
+        /// Takes no memory, however many operations there are.
+        #[derive(Deserialize)]
+        struct Count {
+            ops: Vec<IgnoredAny>,
+        }
+
         // Nearly every batch is well formed, and is read in one pass.
         if let Ok(request) = body::parse::<PushRequest>(json) {
             check_count(request.ops.len(), limits)?;
@@ -49,8 +56,8 @@ impl Batch {
                 entries: request.ops.into_iter().map(Entry::Fit).collect(),
             });
         }
+        check_count(body::parse::<Count>(json)?.ops.len(), limits)?;
         let Envelope { scope, ops, user } = body::parse(json)?;
-        check_count(ops.len(), limits)?;
         Ok(Self {
             scope,
             user,

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
+use axum::body::{Body, Bytes, HttpBody};
 use axum::http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, VARY};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -14,6 +14,7 @@ use synclane_core::{Error, ErrorKind, Limits, Result};
 use tokio::time::Instant;
 
 use super::failure::Failure;
+use super::turns::Turn;
 use crate::{codec, wire};
 
 /// The limit for every body but a push's. The longest table filter fits.
@@ -117,9 +118,26 @@ pub(super) async fn reply<T: Serialize + Send + 'static>(
     request: &HeaderMap,
     value: T,
     size: usize,
+    turn: Turn,
 ) -> Result<Response, Failure> {
+    /// A reader who stalls keeps the bytes in memory, and so must keep the turn.
+    struct Unsent {
+        bytes: Bytes,
+        _turn: Turn,
+    }
+
+    impl AsRef<[u8]> for Unsent {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+
     let encoded = codec::encode(value, size, codec::takes_gzip(request)).await?;
-    let mut response = Body::from(encoded.bytes).into_response();
+    let unsent = Unsent {
+        bytes: encoded.bytes,
+        _turn: turn,
+    };
+    let mut response = Body::from(Bytes::from_owner(unsent)).into_response();
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(wire::JSON));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));

@@ -164,6 +164,7 @@ impl GatewayBuilder {
             settings: self.settings,
             metrics,
             probe: Default::default(),
+            turns: Default::default(),
             closed: Default::default(),
             limits: Default::default(),
         })))

@@ -13,6 +13,7 @@ use super::failure::from_backend;
 use super::health::Probe;
 use super::metrics::Metrics;
 use super::stream::Streams;
+use super::turns::Turns;
 use super::{Auth, GatewayBuilder, compaction, router, serve};
 
 /// Serves a provider over HTTP. Clones are the same gateway.
@@ -41,6 +42,7 @@ pub(super) struct Shared {
     pub(super) settings: Settings,
     pub(super) access: Access,
     pub(super) streams: Streams,
+    pub(super) turns: Turns,
     pub(super) metrics: Arc<Metrics>,
     pub(super) probe: Probe,
     pub(super) closed: CancellationToken,

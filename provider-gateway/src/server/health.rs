@@ -49,7 +49,7 @@ pub(super) async fn healthz(
         return Err(Failure::closing());
     }
     match shared.probe.ask(&*shared.provider).await {
-        Some(_) => body::reply(&headers, serde_json::json!({ "ok": true }), 0).await,
+        Some(_) => body::reply(&headers, serde_json::json!({ "ok": true }), 0, None).await,
         None => Err(Failure::new(
             ErrorKind::Unavailable,
             "the backend is unavailable",

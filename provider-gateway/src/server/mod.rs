@@ -19,6 +19,7 @@ mod serve;
 mod socket;
 mod stream;
 mod sync;
+mod turns;
 
 pub use auth::{Auth, Authenticator, Identity, Jwt, OperationCheck, Roles};
 pub use builder::GatewayBuilder;

@@ -23,7 +23,7 @@ pub(super) async fn serve(uri: OriginalUri, headers: HeaderMap) -> Result<Respon
     let prefix = prefix.filter(|prefix| !prefix.is_empty()).unwrap_or("/");
     let mut document = DOCUMENT.clone();
     document["servers"] = json!([{ "url": prefix }]);
-    body::reply(&headers, document, 32 << 10).await
+    body::reply(&headers, document, 32 << 10, None).await
 }
 
 struct Describer(SchemaGenerator);

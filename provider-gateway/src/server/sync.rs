@@ -25,6 +25,7 @@ type Gateway = State<Arc<Shared>>;
 type Answer = Result<Response, Failure>;
 
 pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
+    let turn = shared.turns.take(caller.user()).await;
     let (headers, body) = open(request);
     let limits = shared.limits().await?;
     let timeout = shared.settings.client_timeout;
@@ -44,7 +45,7 @@ pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Reques
     shared.metrics.count_operations(&response.results);
     let size = |result: &OpResult| 128 + result.current.as_ref().map_or(0, Change::size);
     let size = response.results.iter().map(size).sum();
-    body::reply(&headers, response, size).await
+    body::reply(&headers, response, size, turn).await
 }
 
 /// Puts each operation to the application's check.
@@ -56,7 +57,7 @@ async fn vet(
 ) -> Result<()> {
     for entry in &mut batch.entries {
         let Entry::Fit(op) = entry else { continue };
-        // The check gets only well-formed operations, and their real project.
+        // The check gets only well-formed operations, with the scope's project filled in.
         op.project = op.project.take().or_else(|| batch.scope.project.clone());
         let verdict = match limits.check_operation(op) {
             Ok(()) => check.check(caller.0.as_ref(), &batch.scope, op).await,
@@ -80,13 +81,14 @@ fn conceal(result: &mut OpResult) {
 }
 
 pub(super) async fn pull(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
+    let turn = shared.turns.take(caller.user()).await;
     let (headers, request): (_, PullRequest) = small(&shared, request).await?;
     Limits::check_pull(&request)?;
     (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
     let page = shared.provider.pull(request).await.map_err(from_backend)?;
     shared.metrics.changes_pulled.add(page.changes.len());
     let size = page.changes.iter().map(Change::size).sum();
-    body::reply(&headers, page, size).await
+    body::reply(&headers, page, size, turn).await
 }
 
 pub(super) async fn update_cursor(
@@ -99,7 +101,7 @@ pub(super) async fn update_cursor(
     Limits::check_report(&report)?;
     (shared.access.permit(&caller, &report.scope, Action::Read)).await?;
     (shared.provider.report_cursor(report).await).map_err(from_backend)?;
-    body::reply(&headers, serde_json::json!({ "ok": true }), 0).await
+    body::reply(&headers, serde_json::json!({ "ok": true }), 0, None).await
 }
 
 /// Serves both gc routes: one horizon governs changes and tombstones alike.
@@ -124,14 +126,14 @@ pub(super) async fn gc(State(shared): Gateway, caller: Caller, request: Request)
     let done = compaction.compact(&request.scope.workspace, &policy).await;
     let done = done.map_err(from_backend)?;
     shared.metrics.count_compaction(&done);
-    body::reply(&headers, done, 0).await
+    body::reply(&headers, done, 0, None).await
 }
 
 pub(super) async fn info(State(shared): Gateway, caller: Caller, headers: HeaderMap) -> Answer {
     let mut info = shared.provider.info().await.map_err(from_backend)?;
     info.mode = Mode::Gateway;
     info.user = caller.user().cloned();
-    let mut response = body::reply(&headers, info, 0).await?;
+    let mut response = body::reply(&headers, info, 0, None).await?;
     // RFC 7694: how a server says that requests may be compressed.
     let gzip = HeaderValue::from_static("gzip");
     response.headers_mut().insert(ACCEPT_ENCODING, gzip);

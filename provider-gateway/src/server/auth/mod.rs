@@ -145,6 +145,9 @@ pub trait OperationCheck: Send + Sync {
     /// An error rejects `op` and holds back its group; the rest of the batch
     /// lands. An error that is retryable fails the whole request instead, so that
     /// the device sends it again. There is no `caller` under [`Auth::none`].
+    ///
+    /// An operation with no project can reach a record of any project, so a check that
+    /// guards projects must refuse it.
     async fn check(&self, caller: Option<&Identity>, scope: &Scope, op: &Operation) -> Result<()>;
 }
 

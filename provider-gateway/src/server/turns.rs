@@ -1,0 +1,44 @@
+//! Bounds the memory that one user's pushes and pulls can hold.
+
+use std::sync::Arc;
+
+use synclane_core::UserId;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::registry::Registry;
+
+/// How many of a user's requests are worked on at once. The rest wait, unread.
+const AT_ONCE: usize = 32;
+
+/// Held from before a body is read until its answer has been written.
+pub(super) type Turn = Option<OwnedSemaphorePermit>;
+
+#[derive(Default)]
+pub(super) struct Turns(Registry<UserId, Semaphore>);
+
+impl Turns {
+    /// Where nobody signs in, nobody waits.
+    pub(super) async fn take(&self, user: Option<&UserId>) -> Turn {
+        let queue: Arc<Semaphore> =
+            self.0
+                .share(user?.clone(), |_| true, || Semaphore::new(AT_ONCE));
+        queue.acquire_owned().await.ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_user_waits_only_for_their_own_requests() {
+        let (turns, ada, bob) = (Turns::default(), "ada".into(), "bob".into());
+        let take = |user| turns.take(Some(user)).now_or_never();
+        let mut held = Vec::from_iter((0..AT_ONCE).map(|_| take(&ada).unwrap()));
+        assert!(take(&ada).is_none() && take(&bob).is_some());
+        held.pop();
+        assert!(take(&ada).is_some());
+    }
+}
