@@ -1,6 +1,6 @@
 //! Moves a workspace to another backend.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -92,7 +92,7 @@ impl WorkspaceCopy {
 
         let mut numbering = Numbering {
             reached: mirror.start,
-            horizon: Some(horizon).filter(|horizon| *horizon > mirror.start),
+            horizon: Some(horizon).filter(|horizon| !horizon.is_zero() && *horizon >= mirror.start),
             table: "synclane_gap".into(),
             workspace: &self.workspace,
             target,
@@ -174,8 +174,9 @@ impl WorkspaceCopy {
                 let found = unmatched.remove(&identity(change));
                 matched += u64::from(found.is_some());
                 match found {
-                    Some((_, clock)) if clock > change.stamp.clock => mirror.outrank(change),
+                    Some((_, clock)) if clock > change.stamp.clock => mirror.outrank(change, clock),
                     Some(_) => mirror.skip(change),
+                    None if change.stamp.device.as_str() == FILLER => {}
                     None => is_lacking |= change.version > target_horizon,
                 }
             })
@@ -221,6 +222,16 @@ impl WorkspaceCopy {
             return Ok(0);
         };
         let members = source.members(&self.workspace).await?;
+        // A source that was emptied of members after a move must not lock everyone out.
+        if members.is_empty() {
+            return Ok(0);
+        }
+        let staying: HashSet<_> = members.iter().map(|member| &member.user).collect();
+        for member in target.members(&self.workspace).await? {
+            if !staying.contains(&member.user) {
+                target.remove_member(&self.workspace, &member.user).await?;
+            }
+        }
         for member in &members {
             target
                 .set_member(&self.workspace, &member.user, member.role)

@@ -31,8 +31,8 @@ enum Last {
         version: Version,
         clock: u64,
     },
-    /// The target's stamps are ahead of the log's: see [`Mirror::operation`].
-    Outranked,
+    /// The target has it under this clock, which is ahead of the log's.
+    Outranked(u64),
 }
 
 /// Writes to one workspace of a target.
@@ -99,10 +99,10 @@ impl<'a> Mirror<'a> {
         self.last.insert(key, last);
     }
 
-    /// Takes note of a change that the target has under a raised stamp.
-    pub(super) fn outrank(&mut self, change: &Change) {
+    /// Takes note of a change that the target has under the raised `clock`.
+    pub(super) fn outrank(&mut self, change: &Change, clock: u64) {
         let key = hash((&change.table, &change.key));
-        self.last.insert(key, Last::Outranked);
+        self.last.insert(key, Last::Outranked(clock));
     }
 
     /// Queues changes that commit together: a group, or one that has none.
@@ -179,11 +179,10 @@ impl<'a> Mirror<'a> {
         let last = self.last.get(&hash((table, key)));
         // A key whose tombstone was compacted starts its clock again, below that of
         // the tombstone that the target was sent.
-        let is_outranked = match last {
-            Some(Last::Deleted { version, clock }) => {
-                *version <= self.horizon && stamp.clock <= *clock
-            }
-            last => matches!(last, Some(Last::Outranked)),
+        let to_beat = match last {
+            Some(Last::Deleted { version, clock }) if *version <= self.horizon => Some(*clock),
+            Some(Last::Outranked(clock)) => Some(*clock),
+            _ => None,
         };
         let may_patch =
             self.is_in_step && change.version > self.start && self.info.has(Capability::Patch);
@@ -204,12 +203,13 @@ impl<'a> Mirror<'a> {
         };
         op.project.clone_from(&change.project);
         op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
-        if is_outranked {
-            self.outrank(change);
-            let op = op.with_base_version(change.version);
-            return op.with_policy(ConflictPolicy::ClientWins);
+        match to_beat.filter(|clock| *clock >= op.stamp.clock) {
+            Some(clock) => {
+                op.stamp.clock = clock.saturating_add(1);
+                self.outrank(change, op.stamp.clock);
+            }
+            None => self.skip(change),
         }
-        self.skip(change);
         op.with_policy(ConflictPolicy::Lww)
     }
 
@@ -218,6 +218,8 @@ impl<'a> Mirror<'a> {
         let refusal = match result.status {
             OpStatus::Applied if op.stamp.device.as_str() == FILLER => return Ok(()),
             OpStatus::Applied => {
+                // The target had given this version to another change.
+                self.is_in_step &= version > self.start;
                 self.tally.applied += 1;
                 return Ok(());
             }

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use synclane_core::{
-    Compaction, CursorReport, Error, ErrorKind, Gauge, Health, Membership, Page, PageStream,
-    ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider, SystemClock,
-    Version, WallClock, WorkspaceId, async_trait,
+    Compacted, Compaction, CursorReport, Error, ErrorKind, Gauge, Health, Membership, Page,
+    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, RetentionPolicy,
+    Scope, SyncProvider, SystemClock, Version, WallClock, WorkspaceId, async_trait,
 };
 
 use super::files::{Batch, Writer};
@@ -123,6 +123,11 @@ impl<P: SyncProvider> Recorder<P> {
         .await
     }
 
+    fn compactor(&self) -> Result<&dyn Compaction> {
+        let unsupported = || Error::new(ErrorKind::Unsupported, "this backend does not compact");
+        self.provider.compaction().ok_or_else(unsupported)
+    }
+
     async fn record_or_log(&self, workspace: &WorkspaceId) {
         if let Err(error) = self.record(workspace).await {
             self.failures.fetch_add(1, Ordering::Relaxed);
@@ -171,7 +176,7 @@ impl<P: SyncProvider> SyncProvider for Recorder<P> {
     }
 
     fn compaction(&self) -> Option<&dyn Compaction> {
-        self.provider.compaction()
+        self.provider.compaction().and(Some(self))
     }
 
     fn membership(&self) -> Option<&dyn Membership> {
@@ -185,6 +190,23 @@ impl<P: SyncProvider> SyncProvider for Recorder<P> {
             tracing::error!(%cause, "cannot bring the recording to disk");
         }
         self.provider.dispose().await;
+    }
+}
+
+/// Records a workspace before it is compacted, so that no history goes unrecorded.
+#[async_trait]
+impl<P: SyncProvider> Compaction for Recorder<P> {
+    async fn workspaces(&self) -> Result<Vec<WorkspaceId>> {
+        self.compactor()?.workspaces().await
+    }
+
+    async fn compact(
+        &self,
+        workspace: &WorkspaceId,
+        policy: &RetentionPolicy,
+    ) -> Result<Compacted> {
+        self.record(workspace).await?;
+        self.compactor()?.compact(workspace, policy).await
     }
 }
 

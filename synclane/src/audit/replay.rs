@@ -5,11 +5,13 @@ use std::collections::btree_map::Entry;
 use std::path::PathBuf;
 
 use serde::Serialize;
-use synclane_core::{Change, Error, ErrorKind, Result, SyncProvider, Version, WorkspaceId};
+use synclane_core::{
+    Change, Error, ErrorKind, PullRequest, Result, Scope, SyncProvider, Version, WorkspaceId,
+};
 
-use super::blocking;
 use super::files::{Batch, Lines, daily_files, failed};
 use super::mirror::{Mirror, units};
+use super::{blocking, next_page};
 
 /// Feeds the files of a [`Recorder`](super::Recorder) into a backend, each change under
 /// its own stamp and operation id.
@@ -35,6 +37,9 @@ pub struct Replayed {
     pub known: u64,
     /// The changes that lost to something newer.
     pub superseded: u64,
+    /// The changes that were left out because the backend has compacted past their
+    /// versions. It may have forgotten them, and what deleted or replaced them.
+    pub compacted: u64,
     /// The files whose last line was cut short, as by a crash, and was left out.
     pub torn: Vec<PathBuf>,
     /// The stretches of the logs that the files do not have.
@@ -100,11 +105,13 @@ impl Replay {
                     if (self.workspace.as_ref()).is_some_and(|only| *only != batch.workspace) {
                         continue;
                     }
-                    let (mirror, cursor) = match mirrors.entry(batch.workspace.clone()) {
+                    let (mirror, cursor, settled) = match mirrors.entry(batch.workspace.clone()) {
                         Entry::Occupied(known) => known.into_mut(),
                         Entry::Vacant(new) => {
                             let mirror = Mirror::open(target, &info, new.key()).await?;
-                            new.insert((mirror, Version::ZERO))
+                            let first = PullRequest::new(Scope::new(new.key()), Version::ZERO);
+                            let page = next_page(target, &mut first.with_limit(1)).await?;
+                            new.insert((mirror, Version::ZERO, page.horizon.unwrap_or_default()))
                         }
                     };
                     replayed
@@ -113,11 +120,15 @@ impl Replay {
                     mirror.is_in_step &= batch.after == *cursor;
                     mirror.horizon = batch.horizon;
                     *cursor = batch.cursor;
-                    for unit in units(&batch.changes) {
+                    let old = batch
+                        .changes
+                        .partition_point(|change| change.version <= *settled);
+                    replayed.compacted += old as u64;
+                    for unit in units(&batch.changes[old..]) {
                         mirror.send(unit).await?;
                     }
                 }
-                for (mirror, _) in mirrors.values_mut() {
+                for (mirror, ..) in mirrors.values_mut() {
                     mirror.flush().await?;
                 }
                 progress(done + lines.offset, total);
@@ -125,7 +136,7 @@ impl Replay {
             done += lines.offset;
             replayed.torn.extend(lines.is_torn.then_some(path));
         }
-        for (mirror, _) in mirrors.values() {
+        for (mirror, ..) in mirrors.values() {
             replayed.applied += mirror.tally.applied;
             replayed.known += mirror.tally.known;
             replayed.superseded += mirror.tally.superseded;

@@ -117,7 +117,7 @@ async fn conflicts(
     State(replica): State<Replica>,
     Query(ConflictsQuery { from }): Query<ConflictsQuery>,
 ) -> Answer<Page<ConflictCard>> {
-    let conflicts = replica.conflicts().await?.into_iter().skip(from);
+    let conflicts = replica.some_conflicts(from, CARDS + 1).await?.into_iter();
     let next = |_: &_| from.saturating_add(CARDS).to_string();
     Ok(Json(Page::of(conflicts.map(ConflictCard::of), CARDS, next)))
 }

@@ -62,7 +62,7 @@ fn a_recording_replays_to_the_same_log_across_a_restart_and_a_torn_line() {
     for (applied, known) in [(4, 3), (0, 7)] {
         assert_eq!(
             site.json("replay --backend sqlite:new.db tape --json")[0],
-            json!({"applied": applied, "known": known, "superseded": 0, "torn": [], "gaps": []})
+            json!({"applied": applied, "known": known, "superseded": 0, "compacted": 0, "torn": [], "gaps": []})
         );
         assert_eq!(log(&site, "new.db"), log(&site, "old.db"));
     }
@@ -94,11 +94,14 @@ fn devices_carry_on_at_a_copy_with_their_outboxes() {
     site.ok(r#"patch --db b.db notes n1 {"title":"two"} --on-conflict manual"#);
     site.ok(r#"put --db b.db messages m2 {"thread":"t1"}"#);
 
+    let bob = "--backend sqlite:old.db --workspace w --user bob";
+    site.ok(&format!("member add {bob}"));
     let copy = "copy --from sqlite:old.db --to sqlite:new.db --workspace w";
     assert_eq!(
         site.ok(copy),
-        "copied 3 changes and 1 member, up to version 3\n"
+        "copied 3 changes and 2 members, up to version 3\n"
     );
+    site.ok(&format!("member remove {bob}"));
     write(&site, "a.db", &HISTORY[3..]);
     assert_eq!(site.json(&format!("{copy} --json"))[0]["changes"], 4);
     assert_eq!(log(&site, "new.db"), log(&site, "old.db"));
@@ -145,4 +148,22 @@ fn nothing_regresses_at_the_copy_of_a_compacted_workspace() {
     );
     assert_eq!(site.ok("export --db a.db threads"), "");
     assert_eq!(site.status("a.db")["cursor"], 8);
+}
+
+#[test]
+fn the_target_of_a_copy_has_limits_and_credentials_of_its_own() {
+    let site = Site::new();
+    site.init(&["a.db"], "sqlite:old.db");
+    write(&site, "a.db", &HISTORY[2..3]);
+    let copy = "copy --from sqlite:old.db --workspace w --to";
+    site.refuses(
+        &format!("{copy} memory: --max-payload-bytes 10"),
+        1,
+        "limit is 10",
+    );
+    site.refuses(
+        &format!("{copy} memory: --to-token-file missing"),
+        1,
+        "missing",
+    );
 }

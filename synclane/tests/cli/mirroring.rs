@@ -12,7 +12,7 @@ use synclane::*;
 use crate::support::CHAT;
 
 fn seeds() -> impl Iterator<Item = fastrand::Rng> {
-    (0..25)
+    (0..60)
         .inspect(|seed| println!("seed {seed}"))
         .map(fastrand::Rng::with_seed)
 }
@@ -34,7 +34,7 @@ fn batch(rng: &mut fastrand::Rng) -> PushRequest {
         let key = format!("k{}", rng.u8(..4));
         let stamp = Stamp::new(
             &device,
-            OpId::random(),
+            rng.u128(..).to_string(),
             rng.u16(..).to_string(),
             rng.u64(1..40),
         );
@@ -122,6 +122,13 @@ impl SyncProvider for Failing {
 async fn an_interrupted_copy_of_a_compacted_log_ends_as_the_same_log() {
     for mut rng in seeds() {
         let (source, target) = (backend(CHAT, 1000), backend("", 12));
+        // A copy is known as one only while it shares a change with its source.
+        let stamp = Stamp::new("d", "first", "h", 1);
+        let lasting = Operation::put("threads", "lasting", "{}".parse().unwrap(), stamp);
+        source
+            .push(PushRequest::new(Scope::new("w"), vec![lasting]))
+            .await
+            .unwrap();
         grow(&source, &mut rng, 15).await;
         if rng.bool() {
             compact(&source).await;
@@ -276,4 +283,51 @@ async fn what_was_compacted_before_it_was_recorded_is_a_gap() {
         gaps,
         [(recorded.next(), source.head(&scope).await.unwrap())]
     );
+}
+
+#[tokio::test]
+async fn a_replay_leaves_alone_what_the_backend_has_compacted_and_forgotten() {
+    let (folder, source) = (tempfile::tempdir().unwrap(), MemoryProvider::new());
+    let recorder = Recorder::open(source.clone(), folder.path()).await.unwrap();
+    let stamp = |clock| Stamp::new("d", OpId::random(), "h", clock);
+    let put = || Operation::put("notes", "k", "{}".parse().unwrap(), stamp(1));
+    let batch = |ops| PushRequest::new(Scope::new("w"), ops);
+    let ops = vec![put(), Operation::delete("notes", "k", stamp(2))];
+    source.push(batch(ops)).await.unwrap();
+    // Nothing was pushed through the recorder, so it is the compaction that records.
+    let forget = RetentionPolicy::default()
+        .with_retention(Duration::ZERO)
+        .with_receipt_retention(Duration::ZERO);
+    let compaction = recorder.compaction().unwrap();
+    compaction.compact(&"w".into(), &forget).await.unwrap();
+    recorder.push(batch(vec![put()])).await.unwrap();
+
+    let replayed = Replay::new([folder.path()]).run(&source).await.unwrap();
+    assert_eq!((replayed.compacted, replayed.known), (2, 1));
+    assert_eq!(state(&source).await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_key_that_came_back_in_another_project_is_replayed_once_the_target_is_compacted() {
+    let (folder, source) = (tempfile::tempdir().unwrap(), MemoryProvider::new());
+    let recorder = Recorder::open(source.clone(), folder.path()).await.unwrap();
+    let stamp = |clock| Stamp::new("d", OpId::random(), "h", clock);
+    let put = |project| {
+        Operation::put("notes", "k", "{}".parse().unwrap(), stamp(1)).with_project(project)
+    };
+    for op in [
+        put("old"),
+        Operation::delete("notes", "k", stamp(2)),
+        put("new"),
+    ] {
+        compact(&source).await;
+        let request = PushRequest::new(Scope::new("w"), vec![op]);
+        recorder.push(request).await.unwrap();
+    }
+    let (replay, target) = (Replay::new([folder.path()]), MemoryProvider::new());
+    let error = replay.run(&target).await.unwrap_err();
+    assert!(error.message().contains("another project"), "{error}");
+    compact(&target).await;
+    replay.run(&target).await.unwrap();
+    assert_eq!(log(&target).await, log(&source).await);
 }

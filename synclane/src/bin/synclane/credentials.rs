@@ -10,8 +10,6 @@ use synclane::{Error, ErrorKind, ProviderBuilder, Result, Token, TokenRequest};
 
 use crate::ending::invalid;
 
-const CONVEX_KEY: &str = "SYNCLANE_CONVEX_KEY";
-
 /// How to sign in to a gateway or to Convex.
 #[derive(Args)]
 pub(crate) struct Credentials {
@@ -23,33 +21,42 @@ pub(crate) struct Credentials {
 impl Credentials {
     /// A builder of the provider at `url` that signs in with what there is.
     pub(crate) fn provider(&self, url: &str) -> Result<ProviderBuilder> {
-        let mut builder = ProviderBuilder::new(url);
-        let token = secret(self.token_file.as_deref(), "SYNCLANE_TOKEN")?;
-        if let Some(key) = convex_key()? {
-            builder = builder.with_convex_key(key);
-        } else if token.is_none() && url.parse::<synclane::ProviderUrl>()?.provider_id() == "convex"
-        {
-            return Err(invalid(format!(
-                "Convex needs the server's key in {CONVEX_KEY}, or a user's token in SYNCLANE_TOKEN"
-            )));
-        }
-        Ok(match (self.token_file.clone(), token) {
-            (Some(path), _) => builder.with_token_source(Arc::new(move |_: TokenRequest| {
-                let path = path.clone();
-                async move {
-                    let read = tokio::task::spawn_blocking(move || read_secret(&path)).await;
-                    let token = read.map_err(|_| invalid("the token file was not read"))??;
-                    Ok(Some(Token::new(token)))
-                }
-            })),
-            (None, Some(token)) => builder.with_token_source(Arc::new(Token::new(token))),
-            (None, None) => builder,
-        })
+        signing_in(url, self.token_file.clone(), "SYNCLANE")
     }
 }
 
+/// Signs in with `token_file`, or else by the variables that start with `prefix`.
+pub(crate) fn signing_in(
+    url: &str,
+    token_file: Option<PathBuf>,
+    prefix: &str,
+) -> Result<ProviderBuilder> {
+    let (key_name, token_name) = (format!("{prefix}_CONVEX_KEY"), format!("{prefix}_TOKEN"));
+    let mut builder = ProviderBuilder::new(url);
+    let token = secret(token_file.as_deref(), &token_name)?;
+    if let Some(key) = secret(None, &key_name)?.filter(|_| token_file.is_none()) {
+        builder = builder.with_convex_key(key);
+    } else if token.is_none() && url.parse::<synclane::ProviderUrl>()?.provider_id() == "convex" {
+        return Err(invalid(format!(
+            "Convex needs the server's key in {key_name}, or a user's token in {token_name}"
+        )));
+    }
+    Ok(match (token_file, token) {
+        (Some(path), _) => builder.with_token_source(Arc::new(move |_: TokenRequest| {
+            let path = path.clone();
+            async move {
+                let read = tokio::task::spawn_blocking(move || read_secret(&path)).await;
+                let token = read.map_err(|_| invalid("the token file was not read"))??;
+                Ok(Some(Token::new(token)))
+            }
+        })),
+        (None, Some(token)) => builder.with_token_source(Arc::new(Token::new(token))),
+        (None, None) => builder,
+    })
+}
+
 pub(crate) fn convex_key() -> Result<Option<String>> {
-    secret(None, CONVEX_KEY)
+    secret(None, "SYNCLANE_CONVEX_KEY")
 }
 
 /// The text of `file`, or else of an environment variable, without white space around it.

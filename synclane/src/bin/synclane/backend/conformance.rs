@@ -43,7 +43,7 @@ impl Conformance {
             print(SCHEMA_TOML.trim_end())?;
             return Ok(Done::Well);
         };
-        let provider = open(url, &self.credentials, IfMissing::Create).await?;
+        let provider = open(self.credentials.provider(url)?, IfMissing::Create).await?;
         let ending = self.test(Arc::clone(&provider)).await;
         provider.dispose().await;
         ending

@@ -8,7 +8,7 @@ use synclane::{ErrorKind, ProviderUrl, Result, Schema, SyncProvider};
 use tokio::net::TcpListener;
 
 use super::listen;
-use super::serve::{Access, Limits, Serve, Signing, Token};
+use super::serve::{Access, Serve, Signing, Token};
 use crate::credentials::secret;
 use crate::ending::{Advise, Done, Ending, Stop};
 use crate::output::print;
@@ -30,10 +30,7 @@ impl Serve {
         if let Some(path) = &self.schema {
             builder = builder.with_schema(Schema::from_file(path)?);
         }
-        if let Some(limits) = self.limits.of_backend() {
-            builder = builder.with_limits(limits);
-        }
-        let mut provider = builder.open().await?;
+        let mut provider = self.limits.sizes.apply(builder).open().await?;
         if let Some(folder) = &self.record {
             match Recorder::open(Arc::clone(&provider), folder).await {
                 Ok(recorder) => provider = Arc::new(recorder),
@@ -150,21 +147,6 @@ impl Signing {
             jwt = jwt.with_audience(audience);
         }
         jwt
-    }
-}
-
-impl Limits {
-    /// None unless one of them is set, since not every backend takes limits.
-    fn of_backend(&self) -> Option<synclane::Limits> {
-        let mut limits = synclane::Limits::default();
-        limits.payload_bytes = self.max_payload_bytes.unwrap_or(limits.payload_bytes);
-        limits.payload_depth = self.max_payload_depth.unwrap_or(limits.payload_depth);
-        limits.batch_ops = self.max_batch_ops.unwrap_or(limits.batch_ops);
-        limits.batch_bytes = self.max_batch_bytes.unwrap_or(limits.batch_bytes);
-        // No page splits a group, which can be as large as a batch.
-        limits.page_changes = limits.page_changes.max(limits.batch_ops);
-        limits.page_bytes = limits.page_bytes.max(limits.batch_bytes);
-        (limits != synclane::Limits::default()).then_some(limits)
     }
 }
 

@@ -7,6 +7,7 @@ mod gateway;
 pub(crate) mod listen;
 mod log;
 mod serve;
+mod sizes;
 mod transfer;
 mod upkeep;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use synclane::{ErrorKind, RetentionPolicy, SyncProvider};
+use synclane::{ErrorKind, ProviderBuilder, RetentionPolicy, SyncProvider};
 
 pub(crate) use self::conformance::Conformance;
 pub(crate) use self::log::Log;
@@ -53,7 +54,7 @@ impl Backend {
         if_missing: IfMissing,
         work: impl AsyncFnOnce(&dyn SyncProvider) -> Ending,
     ) -> Ending {
-        let provider = open(&self.url, &self.credentials, if_missing).await?;
+        let provider = open(self.credentials.provider(&self.url)?, if_missing).await?;
         let ending = work(&*provider).await;
         provider.dispose().await;
         ending
@@ -62,11 +63,9 @@ impl Backend {
 
 /// With no schema, a provider leaves a running gateway's references and tables alone.
 async fn open(
-    url: &str,
-    credentials: &Credentials,
+    builder: ProviderBuilder,
     if_missing: IfMissing,
 ) -> Result<Arc<dyn SyncProvider>, Stop> {
-    let builder = credentials.provider(url)?;
     let opened = builder.with_create(if_missing == IfMissing::Create).open();
     let advice = "check the path; `synclane serve` creates a backend";
     opened.await.advise(ErrorKind::NotFound, advice)

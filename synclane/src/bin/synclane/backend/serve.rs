@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 
+use super::sizes::{Sizes, positive};
 use super::{Retention, duration};
 use crate::credentials::Credentials;
 
@@ -126,18 +127,8 @@ pub(super) struct Limits {
     /// Open streams per user [default: 100, or any number with --no-auth]
     #[arg(long, env = "SYNCLANE_STREAMS_PER_USER", value_name = "N", value_parser = positive)]
     pub(super) streams_per_user: Option<usize>,
-    /// Bytes in a record [default: 524288]
-    #[arg(long, env = "SYNCLANE_MAX_PAYLOAD_BYTES", value_name = "N", value_parser = positive)]
-    pub(super) max_payload_bytes: Option<usize>,
-    /// Levels of nesting in a record [default: 64]
-    #[arg(long, env = "SYNCLANE_MAX_PAYLOAD_DEPTH", value_name = "N", value_parser = positive)]
-    pub(super) max_payload_depth: Option<usize>,
-    /// Operations in a push [default: 1000]
-    #[arg(long, env = "SYNCLANE_MAX_BATCH_OPS", value_name = "N", value_parser = positive)]
-    pub(super) max_batch_ops: Option<usize>,
-    /// Bytes in a push [default: 8388608]
-    #[arg(long, env = "SYNCLANE_MAX_BATCH_BYTES", value_name = "N", value_parser = positive)]
-    pub(super) max_batch_bytes: Option<usize>,
+    #[command(flatten)]
+    pub(super) sizes: Sizes,
     /// How long a client may stall or idle
     #[arg(long, env = "SYNCLANE_CLIENT_TIMEOUT", default_value = "60s")]
     #[arg(value_name = "TIME", value_parser = duration)]
@@ -150,11 +141,6 @@ pub(super) struct Limits {
     #[arg(long, env = "SYNCLANE_SHUTDOWN_GRACE", default_value = "10s")]
     #[arg(value_name = "TIME", value_parser = duration)]
     pub(super) shutdown_grace: Duration,
-}
-
-fn positive(text: &str) -> Result<usize, &'static str> {
-    let number = text.parse::<u32>().ok().filter(|number| *number > 0);
-    (number.map(|number| number as usize)).ok_or("write a whole number from 1 to 4294967295")
 }
 
 #[derive(Args)]

@@ -4,8 +4,9 @@ use clap::Args;
 use synclane::audit::{self, Gap, WorkspaceCopy};
 use synclane::{ErrorKind, SyncProvider};
 
+use super::sizes::Sizes;
 use super::{Backend, IfMissing, open};
-use crate::credentials::Credentials;
+use crate::credentials::{self, Credentials};
 use crate::ending::{Advise, Done, Ending};
 use crate::output::{count, note, print, print_json, progress_bar};
 
@@ -24,6 +25,8 @@ pub(crate) struct Replay {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    sizes: Sizes,
 }
 
 impl Replay {
@@ -54,6 +57,10 @@ impl Replay {
             {
                 note!("warning: the files lack versions {first} to {last} of {workspace:?}");
             }
+            if replayed.compacted > 0 {
+                let changes = count(replayed.compacted, "change");
+                note!("warning: left out {changes} that the backend has compacted past");
+            }
             match self.json {
                 true => print_json(&replayed)?,
                 false => print(&format!(
@@ -65,7 +72,11 @@ impl Replay {
             }
             Ok(Done::Well)
         };
-        self.backend.with(IfMissing::Create, work).await
+        let builder = self.backend.credentials.provider(&self.backend.url)?;
+        let target = open(self.sizes.apply(builder), IfMissing::Create).await?;
+        let ending = work(&*target).await;
+        target.dispose().await;
+        ending
     }
 }
 
@@ -90,12 +101,19 @@ pub(crate) struct Copy {
     json: bool,
     #[command(flatten)]
     credentials: Credentials,
+    /// A file with the token for --to; or set SYNCLANE_TO_TOKEN, or SYNCLANE_TO_CONVEX_KEY
+    #[arg(long, env = "SYNCLANE_TO_TOKEN_FILE", value_name = "FILE")]
+    to_token_file: Option<PathBuf>,
+    #[command(flatten)]
+    sizes: Sizes,
 }
 
 impl Copy {
     pub(crate) async fn run(self) -> Ending {
-        let source = open(&self.from, &self.credentials, IfMissing::Fail).await?;
-        let ending = match open(&self.to, &self.credentials, IfMissing::Create).await {
+        // The source's secrets must not reach another host.
+        let to = credentials::signing_in(&self.to, self.to_token_file.clone(), "SYNCLANE_TO")?;
+        let source = open(self.credentials.provider(&self.from)?, IfMissing::Fail).await?;
+        let ending = match open(self.sizes.apply(to), IfMissing::Create).await {
             Ok(target) => {
                 let ending = self.copy(&*source, &*target).await;
                 target.dispose().await;
