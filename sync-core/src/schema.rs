@@ -302,6 +302,10 @@ pub struct PostgresTable {
     pub key: String,
     /// The column that holds the workspace.
     pub workspace: String,
+    /// The only columns that leave the server, besides the key and the workspace.
+    /// With no list all do, also one that is added later.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub columns: Option<Vec<String>>,
     /// Columns that never leave the server.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hidden: Vec<String>,
@@ -321,9 +325,17 @@ impl PostgresTable {
             table: table.into(),
             key: key.into(),
             workspace: workspace.into(),
+            columns: None,
             hidden: Vec::new(),
             read_only: Vec::new(),
         }
+    }
+
+    /// Keeps all columns but these, the key and the workspace on the server.
+    #[must_use]
+    pub fn with_columns(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.columns = Some(columns.into_iter().map(Into::into).collect());
+        self
     }
 
     /// Keeps a column on the server.

@@ -102,7 +102,11 @@ impl Relation {
             .map_err(|cause| damaged("the description of a table").with_source(cause))?;
 
         table.check_access()?;
-        for name in definition.hidden.iter().chain(&definition.read_only) {
+        let listed = definition.columns.iter().flatten();
+        for name in listed
+            .chain(&definition.hidden)
+            .chain(&definition.read_only)
+        {
             table.column(name)?;
         }
         Ok(Self {
@@ -116,8 +120,7 @@ impl Relation {
 
     /// The columns that devices see.
     pub(super) fn visible(&self) -> impl Iterator<Item = &Column> {
-        let hidden = &self.definition.hidden;
-        (self.table.columns.iter()).filter(|column| !hidden.contains(&column.name))
+        (self.table.columns.iter()).filter(|column| shows(&self.definition, &column.name))
     }
 
     pub(super) fn is_writable(&self, column: &Column) -> bool {
@@ -139,6 +142,13 @@ impl Relation {
         let all = serde_json::json!([&self.definition, columns, self.uniqueness, storage]);
         Uuid::new_v5(&Uuid::NAMESPACE_OID, all.to_string().as_bytes()).to_string()
     }
+}
+
+/// Whether `definition` lets `column` leave the server.
+pub(super) fn shows(definition: &PostgresTable, column: &String) -> bool {
+    let is_id = [&definition.key, &definition.workspace].contains(&column);
+    let is_listed = (definition.columns.as_ref()).is_none_or(|listed| listed.contains(column));
+    (is_id || is_listed) && !definition.hidden.contains(column)
 }
 
 impl Description {

@@ -232,3 +232,25 @@ async fn a_record_whose_clock_is_used_up_is_reported_and_blocks_nothing() {
         "stuck"
     );
 }
+
+#[tokio::test]
+async fn a_column_that_is_added_stays_on_the_server_unless_it_is_listed() {
+    let sql = format!("{PAGES} INSERT INTO pages VALUES ('a', 'w', 'A')");
+    let schema = ATTACH_PAGES.replace(" }", ", columns = ['title'] }");
+    let (db, provider) = attach(&sql, &schema).await;
+    db.sql("ALTER TABLE pages ADD secret text DEFAULT 'hunter2'; UPDATE pages SET views = 7")
+        .await;
+    captured(&db).await;
+    let ops = vec![
+        put("pages", "a", json!({"title": "B"}), 2),
+        patch("pages", "a", json!({"secret": "mine"}), 3),
+    ];
+    assert_eq!(statuses(&push(&provider, ops).await), [Applied, Rejected]);
+    assert_eq!(db.value("SELECT p FROM pages p").await, "(a,w,B,7,hunter2)");
+    let log = log(&provider).await;
+    assert_eq!(
+        fold(&log)["pages/a"],
+        json!({"id": "a", "org": "w", "title": "B"})
+    );
+    assert!(!format!("{log:?}").contains("hunter2"));
+}

@@ -93,6 +93,7 @@ async fn mistakes_in_the_definition_are_named() {
         ("table = 'pages'", "table = 'recent'", "only tables"),
         ("'id'", "'uid'", "no column \"uid\""),
         ("'org'", "'day'", "TYPE text"),
+        (" }", ", columns = ['titel'] }", "no column \"titel\""),
         (" }", ", hidden = ['secert'] }", "no column \"secert\""),
     ] {
         let error = builder(&ATTACH_PAGES.replace(right, wrong))
