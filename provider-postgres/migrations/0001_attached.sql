@@ -186,3 +186,24 @@ BEGIN
         EXECUTE format('ALTER PUBLICATION %I DROP TABLE %s', current_schema(), _table);
     END IF;
 END $$;
+
+-- For operators: accepts a definition that start-up refused, as its message spells
+-- it. The table stays attached throughout, so that no write misses its row.
+CREATE FUNCTION redefine(_table_name text, _definition json) RETURNS void
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+DECLARE
+    _old regclass;
+BEGIN
+    LOCK TABLE capture_lock IN EXCLUSIVE MODE;
+    SELECT to_regclass(definition::json ->> 'table') INTO _old
+    FROM attachments WHERE table_name = _table_name;
+    IF NOT FOUND THEN
+        RAISE EXCEPTION 'no table is attached as %', _table_name;
+    END IF;
+    UPDATE attachments SET definition = _definition, shape = NULL WHERE table_name = _table_name;
+
+    IF _old <> to_regclass(_definition ->> 'table')
+       AND describe_table(_old, current_schema())::json ->> 'published_as' IS NOT NULL THEN
+        EXECUTE format('ALTER PUBLICATION %I DROP TABLE %s', current_schema(), _old);
+    END IF;
+END $$;

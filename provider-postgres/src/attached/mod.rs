@@ -12,6 +12,7 @@ mod groups;
 mod mirror;
 mod notices;
 mod pgoutput;
+mod redefinition;
 mod relation;
 pub(crate) mod setup;
 mod slot;

@@ -1,10 +1,13 @@
 //! Attaches the tables that a schema names, at start-up. What stands in the way is
 //! refused with the statement that mends it.
 
+use std::collections::BTreeMap;
+
 use sqlx::PgConnection;
 use synclane_core::Result;
 
 use super::relation::Relation;
+use super::{attachment, redefinition};
 use crate::backend::Backend;
 use crate::error::{Call, invalid, sql_state};
 use crate::rows::{get, only, text};
@@ -24,17 +27,20 @@ pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
             &[&&*backend.name],
         )
         .then(
-            &format!("SELECT table_name FROM {}.attachments", backend.schema),
+            &format!(
+                "SELECT table_name, definition FROM {}.attachments",
+                backend.schema
+            ),
             &[],
         )
         .run(&mut tx)
         .await?;
-    let attached = (attached.iter().map(|row| text(row, 0))).collect::<Result<Vec<_>>>()?;
+    let attached = (attached.iter().map(attachment)).collect::<Result<BTreeMap<_, _>>>()?;
     let named = Vec::from_iter(
         (tables.tables()).filter_map(|(name, table)| Some((name, table.postgres.as_ref()?))),
     );
     for table in attached
-        .iter()
+        .keys()
         .filter(|name| !named.iter().any(|(other, _)| other == *name))
     {
         let schema = &backend.schema;
@@ -50,9 +56,15 @@ pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
     }
     for (name, definition) in named {
         let attach_one = async {
-            let relation = Relation::describe(backend, &mut tx, definition).await?;
-            if !attached.contains(&name) {
+            let mut relation = Relation::describe(backend, &mut tx, definition).await?;
+            // With its schema, so that it means the same under every search path.
+            relation.definition.table.clone_from(&relation.table.name);
+            let old = attached.get(name);
+            if old.is_none_or(|old| redefinition::is_moved(old, &relation.definition)) {
                 check_records(backend, &mut tx, name, &relation).await?;
+            }
+            if let Some(old) = old {
+                redefinition::check(backend, name, old, &relation)?;
             }
             publish(backend, &mut tx, &relation).await?;
             record(backend, &mut tx, name, relation).await
@@ -111,9 +123,6 @@ async fn check_records(
         "SELECT count(*) FROM {schema}.records r
          WHERE r.table_name = $1
            AND NOT EXISTS (
-               SELECT FROM {schema}.attached_rows a
-               WHERE (a.table_name, a.key, a.workspace) = (r.table_name, r.key, r.workspace))
-           AND NOT EXISTS (
                SELECT FROM {table} t
                WHERE t.{}::text COLLATE \"C\" = r.key AND t.{}::text COLLATE \"C\" = r.workspace)",
         relation.key.sql, relation.workspace.sql
@@ -122,8 +131,9 @@ async fn check_records(
     match get::<i64>(&count, 0)? {
         0 => Ok(()),
         count => Err(invalid(format!(
-            "{count} of its records were synced while it was not attached, and {table} has no \
-             rows for them; insert the rows, or delete the records. They are in: \
+            "{count} of its records have no row in {table}, and would be deleted from every \
+             device; correct the table, key or workspace in the schema, or insert the rows, or \
+             delete the records while it is detached. They are among: \
              SELECT * FROM {schema}.records WHERE table_name = '{name}';"
         ))),
     }
@@ -169,16 +179,13 @@ async fn record(
     name: &str,
     relation: Relation,
 ) -> Result<()> {
-    // With its schema, so that it means the same under every search path.
-    let mut definition = relation.definition;
-    definition.table = relation.table.name;
     let sql = format!(
         "INSERT INTO {}.attachments AS old (table_name, definition) VALUES ($1, $2)
          ON CONFLICT (table_name) DO UPDATE SET definition = excluded.definition, shape = NULL
          WHERE old.definition <> excluded.definition",
         backend.schema
     );
-    let json = serde_json::json!(definition).to_string();
+    let json = serde_json::json!(relation.definition).to_string();
     let upsert = statement(sql).bind(name).bind(json);
     upsert.execute(conn).answer().await.map(drop)
 }

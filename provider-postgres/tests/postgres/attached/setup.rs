@@ -141,5 +141,80 @@ async fn only_detaching_detaches_and_it_drops_the_slot() {
     assert_eq!(gauge(&without, "postgres_attached_tables").await, None);
     db.sql("DELETE FROM pages WHERE id = 'a'").await;
     assert_eq!(keys(&without).await, ["pages/a", "pages/b"]);
+    let error = builder(ATTACH_PAGES).connect(&db.url).await.unwrap_err();
+    assert!(error.message().contains("1 of its records"), "{error}");
+    apply(&without, vec![delete("pages", "a", 9)]).await;
     assert_in_step(&db, &db.provider(ATTACH_PAGES).await, &["w"]).await;
+}
+
+#[tokio::test]
+async fn a_schema_gives_devices_more_only_once_an_operator_agrees() {
+    let (db, provider) = attach(
+        &format!("{PAGES} INSERT INTO pages VALUES ('a', 'w')"),
+        ATTACH_PAGES,
+    )
+    .await;
+    let with = |setting: &str| ATTACH_PAGES.replace(" }", &format!(", {setting} }}"));
+    for (strict, lax, named) in [
+        (
+            "hidden = ['views']",
+            "hidden = []",
+            "hidden column \"views\"",
+        ),
+        (
+            "read_only = ['views']",
+            "read_only = []",
+            "read-only column",
+        ),
+        (
+            "columns = []",
+            "columns = ['title']",
+            "hidden column \"title\"",
+        ),
+        ("columns = ['title']", "hidden = ['views']", "no list"),
+        ("hidden = ['views']", "hidden = []", "hidden column"),
+    ] {
+        db.provider(&with(strict)).await.dispose().await;
+        let error = builder(&with(lax)).connect(&db.url).await.unwrap_err();
+        assert!(error.message().contains(named), "{error}");
+        db.sql(mend(&error)).await;
+        db.provider(&with(lax)).await.dispose().await;
+    }
+    assert_in_step(&db, &provider, &["w"]).await;
+
+    db.provider(&with("hidden = ['views']"))
+        .await
+        .dispose()
+        .await;
+    db.sql("ALTER TABLE pages DROP views").await;
+    assert_in_step(&db, &db.provider(ATTACH_PAGES).await, &["w"]).await;
+}
+
+#[tokio::test]
+async fn another_table_key_or_workspace_deletes_no_record() {
+    let sql = format!(
+        "{PAGES} INSERT INTO pages VALUES ('a', 'w'); CREATE TABLE other (LIKE pages INCLUDING ALL);
+         CREATE UNIQUE INDEX ON pages (views); ALTER TABLE pages REPLICA IDENTITY FULL"
+    );
+    let (db, provider) = attach(&sql, ATTACH_PAGES).await;
+    let other = ATTACH_PAGES.replace("'pages'", "'other'");
+    for wrong in [
+        &other,
+        &ATTACH_PAGES.replace("'id'", "'views'"),
+        &ATTACH_PAGES.replace("'org'", "'title'"),
+    ] {
+        let error = builder(wrong).connect(&db.url).await.unwrap_err();
+        assert!(error.message().contains("1 of its records"), "{error}");
+    }
+
+    db.sql("INSERT INTO other TABLE pages").await;
+    let error = builder(&other).connect(&db.url).await.unwrap_err();
+    db.sql(mend(&error)).await;
+    let _moved = db.provider(&other).await;
+    db.sql("INSERT INTO other VALUES ('b', 'w')").await;
+    captured(&db).await;
+    assert_eq!(keys(&provider).await, ["pages/a", "pages/b"]);
+    assert_eq!(log(&provider).await.len(), 2);
+    let published = "SELECT array_agg(tablename) FROM pg_publication_tables";
+    assert_eq!(db.value(published).await, "{other}");
 }
