@@ -22,6 +22,10 @@ BEGIN
             'kind', c.relkind,
             'is_logged', c.relpersistence = 'p',
             'identity', c.relreplident,
+            'server_version', current_setting('server_version_num')::integer / 10000,
+            'heirs', ARRAY(
+                SELECT inhrelid::regclass::text FROM pg_inherits
+                WHERE inhparent = c.oid AND c.relkind = 'r' ORDER BY 1),
             'hides_rows', row_security_active(c.oid),
             'missing_privileges', ARRAY(
                 SELECT p FROM unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS p
@@ -39,6 +43,7 @@ BEGIN
                 ORDER BY a.attnum),
             'unique', ARRAY(
                 SELECT json_build_object(
+                    'sql', (SELECT quote_ident(relname) FROM pg_class WHERE oid = i.indexrelid),
                     'is_identity', CASE c.relreplident
                         WHEN 'd' THEN i.indisprimary AND i.indimmediate
                         WHEN 'i' THEN i.indisreplident

@@ -29,6 +29,9 @@ pub(super) struct Description {
     kind: char,
     is_logged: bool,
     identity: char,
+    server_version: u32,
+    /// The tables that inherit from it, partitions aside.
+    heirs: Vec<String>,
     hides_rows: bool,
     missing_privileges: Vec<String>,
     unique: Vec<UniqueIndex>,
@@ -47,6 +50,7 @@ pub(super) struct Column {
 
 #[derive(Deserialize)]
 struct UniqueIndex {
+    sql: String,
     columns: Vec<String>,
     /// Whether the WAL names changed rows by these columns.
     is_identity: bool,
@@ -164,6 +168,12 @@ impl Description {
                 "is not in the WAL",
                 format!("ALTER TABLE {name} SET LOGGED"),
             )
+        } else if let Some(heir) = self.heirs.first() {
+            // Reads and the publication would take in their rows, which no index keeps unique.
+            self.unfit(
+                "has tables that inherit from it",
+                format!("ALTER TABLE {heir} NO INHERIT {name}"),
+            )
         } else if !missing.is_empty() {
             self.unfit(
                 "is closed to this role",
@@ -218,17 +228,42 @@ impl Description {
             (Uniqueness::WorkspaceThenKey, vec![workspace, key]),
             (Uniqueness::KeyThenWorkspace, vec![key, workspace]),
         ];
-        let found = candidates.into_iter().find(|(_, columns)| {
-            (self.unique.iter()).any(|index| index.columns.iter().eq(columns.iter().copied()))
+        let found = candidates.into_iter().find_map(|(uniqueness, columns)| {
+            let is_on_them =
+                |index: &&UniqueIndex| index.columns.iter().eq(columns.iter().copied());
+            Some((uniqueness, self.unique.iter().find(is_on_them)?))
         });
-        let Some((uniqueness, columns)) = found else {
+        let Some((uniqueness, index)) = found else {
             let fault = format!("has no unique index on {key_sql}, alone or with the workspace");
             return Err(self.unfit(&fault, format!("CREATE UNIQUE INDEX ON {name} ({key_sql})")));
         };
 
         // Publishing a table with no replica identity would make its updates fail.
-        let is_named = (self.unique.iter())
-            .any(|index| index.is_identity && columns.iter().all(|c| index.columns.contains(c)));
+        let identity = self.unique.iter().find(|index| index.is_identity);
+        let is_named =
+            identity.is_some_and(|i| index.columns.iter().all(|c| i.columns.contains(c)));
+        // From Postgres 18 on, so would a generated column in it. A table with no fit
+        // identity is otherwise told to use FULL, which has every column.
+        let in_identity =
+            |c: &Column| !is_named || identity.is_some_and(|i| i.columns.contains(&c.name));
+        if self.server_version >= 18
+            && self.kind == 'r'
+            && self.columns.iter().any(|c| c.is_computed && in_identity(c))
+        {
+            let indexed = self
+                .columns
+                .iter()
+                .filter(|c| index.columns.contains(&c.name));
+            let not_null =
+                String::from_iter(indexed.map(|c| format!("ALTER {} SET NOT NULL, ", c.sql)));
+            return Err(self.unfit(
+                "needs a replica identity with its key and no generated column",
+                format!(
+                    "ALTER TABLE {name} {not_null}REPLICA IDENTITY USING INDEX {}",
+                    index.sql
+                ),
+            ));
+        }
         let fault = format!("does not name {key_sql} in the WAL when a row is deleted");
         match (self.kind, self.identity) {
             ('r', 'f') => Ok(uniqueness),

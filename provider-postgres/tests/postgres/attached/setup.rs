@@ -218,3 +218,41 @@ async fn another_table_key_or_workspace_deletes_no_record() {
     let published = "SELECT array_agg(tablename) FROM pg_publication_tables";
     assert_eq!(db.value(published).await, "{other}");
 }
+
+/// Attaches `pages` as `sql` made it, once the statement with `expected` in it has mended it.
+async fn attach_mended(db: &Database, sql: &str, expected: &str) -> PostgresProvider {
+    db.sql(sql).await;
+    let error = builder(ATTACH_PAGES).connect(&db.url).await.unwrap_err();
+    assert!(mend(&error).contains(expected), "{error}");
+    db.sql(mend(&error)).await;
+    db.provider(ATTACH_PAGES).await
+}
+
+#[tokio::test]
+async fn a_table_that_others_inherit_from_is_refused() {
+    let db = Database::new().await;
+    let sql = format!(
+        "{PAGES} CREATE TABLE drafts () INHERITS (pages); INSERT INTO drafts VALUES ('d', 'w')"
+    );
+    let provider = attach_mended(&db, &sql, "drafts NO INHERIT").await;
+    db.sql("UPDATE drafts SET views = 1; INSERT INTO pages VALUES ('a', 'w')")
+        .await;
+    assert_in_step(&db, &provider, &["w"]).await;
+}
+
+#[tokio::test]
+async fn a_generated_column_in_the_replica_identity_is_refused_from_postgres_18_on() {
+    let db = Database::new().await;
+    db.provider("").await.dispose().await;
+    // So that the rule and its mend run on any server.
+    let describe = db
+        .value("SELECT pg_get_functiondef('synclane.describe_table'::regproc)")
+        .await;
+    db.sql(&describe.replace("current_setting('server_version_num')", "180000"))
+        .await;
+    let sql = "CREATE TABLE pages (id text UNIQUE, org text, loud text GENERATED ALWAYS AS (upper(id)) STORED);
+               ALTER TABLE pages REPLICA IDENTITY FULL; INSERT INTO pages VALUES ('a', 'w')";
+    let provider = attach_mended(&db, sql, "USING INDEX").await;
+    db.sql("UPDATE pages SET id = 'b'").await;
+    assert_in_step(&db, &provider, &["w"]).await;
+}
