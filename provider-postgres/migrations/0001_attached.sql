@@ -121,9 +121,11 @@ BEGIN
                 SET CONSTRAINTS ALL IMMEDIATE;
             END IF;
         EXCEPTION WHEN OTHERS OR assert_failure THEN
-            -- Locks, resources and broken SQL are not the fault of the write.
+            -- Locks, resources and broken SQL are not the fault of the write. But types
+            -- call a malformed value a syntax error or give no code, and triggers
+            -- use 55000 for a row in the wrong state.
             IF left(SQLSTATE, 2) IN ('08', '25', '40', '42', '53', '55', '57', '58', 'XX')
-               AND SQLSTATE NOT IN ('42501', '428C9') THEN
+               AND SQLSTATE NOT IN ('42501', '428C9', '42601', '42602', '42622', '55000', 'XX000') THEN
                 RAISE;
             END IF;
             -- Without the detail, which shows hidden columns and others' rows.

@@ -269,3 +269,41 @@ async fn server_code_writes_rows_too() {
     assert_in_step(&db, &provider, &["w"]).await;
     assert_eq!(db.value("SELECT views FROM pages").await, "3");
 }
+
+#[tokio::test]
+async fn a_bad_value_is_rejected_whatever_its_code_but_a_fault_of_the_server_is_retried() {
+    let sql = "
+        ALTER TABLE pages ADD words tsvector, ADD query tsquery, ADD path jsonpath, ADD code text;
+        CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS
+            $$ BEGIN RAISE 'failed with %', NEW.code USING ERRCODE = NEW.code; END $$;
+        CREATE TRIGGER fail BEFORE INSERT ON pages
+            FOR EACH ROW WHEN (NEW.code IS NOT NULL) EXECUTE FUNCTION fail();";
+    let (db, provider) = attach(&format!("{PAGES}{sql}"), ATTACH_PAGES).await;
+    for (field, value, reason) in [
+        ("words", "'open", "tsvector"),
+        ("query", "a & & b", "tsquery"),
+        ("path", "$.[", "jsonpath"),
+        ("code", "XX000", "failed with XX000"),
+        ("code", "55000", "failed with 55000"),
+    ] {
+        let ops = vec![
+            put("pages", "bad", json!({field: value}), 1),
+            put("pages", reason, json!({}), 1),
+        ];
+        let results = push(&provider, ops).await;
+        assert_eq!(statuses(&results), [Rejected, Applied]);
+        assert!(
+            results[0].error.as_ref().unwrap().contains(reason),
+            "{results:?}"
+        );
+    }
+    for code in ["42703", "53100", "XX001"] {
+        let ops = vec![put("pages", "bad", json!({"code": code}), 1)];
+        let error = provider
+            .push(PushRequest::new(scope(), ops))
+            .await
+            .unwrap_err();
+        assert!(error.is_retryable(), "{error:?}");
+    }
+    assert_in_step(&db, &provider, &["w"]).await;
+}
