@@ -1,18 +1,21 @@
 //! Writes a push to the real rows, in the transaction that logs it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use sqlx::Connection;
 use synclane_core::storage::{Plan, Planner};
-use synclane_core::{Patch, Payload, PushResponse, RecordKey, Result, Version};
+use synclane_core::{Patch, Payload, PushRequest, PushResponse, RecordKey, Result, Version};
 
 use super::Row;
 use super::statements::as_record;
 use super::steps::{Refusals, Step};
 use crate::error::{Call, damaged, invalid};
-use crate::ledger::{Ledger, Owner};
+use crate::ledger::{Batch, Ledger, Owner};
 use crate::rows::{get, maybe_text};
-use crate::sql::{column, statement};
+use crate::sql::{Script, column, statement};
+
+/// Tries of a whole push. One may find only a single refusal, so with no bound the
+/// work would grow with the square of the batch.
+const PASSES: usize = 4;
 
 /// The rows as Postgres stored them, by the place of their change in the plan.
 type Stored = HashMap<usize, Payload>;
@@ -27,7 +30,12 @@ impl Ledger<'_> {
                 planner.refuse(index, problem.clone());
             }
         }
-        loop {
+        let group = ops.first().and_then(|op| op.group.as_ref());
+        let is_one_unit =
+            ops.len() < 2 || (group.is_some() && ops.iter().all(|op| op.group.as_ref() == group));
+        let mut passes = 0;
+        while passes < PASSES || is_one_unit {
+            passes += 1;
             let plan = planner.clone().plan(self.head, self.now);
             let written = match self.steps(&plan, &ops) {
                 Ok(steps) => self.write_steps(&plan, &steps).await?,
@@ -51,6 +59,31 @@ impl Ledger<'_> {
                 (refusals.into_iter()).for_each(|(op, reason)| planner.refuse(op, reason));
             }
         }
+        self.judge_apart(planner.request().clone()).await
+    }
+
+    /// Judges each group, and each operation that has none, as a push of its own.
+    async fn judge_apart(&mut self, mut request: PushRequest) -> Result<PushResponse> {
+        // A group is judged where its first operation stands.
+        let (mut units, mut starts) = (BTreeMap::<_, Vec<_>>::new(), HashMap::new());
+        for (index, op) in std::mem::take(&mut request.ops).into_iter().enumerate() {
+            let start =
+                (op.group.clone()).map_or(index, |group| *starts.entry(group).or_insert(index));
+            units.entry(start).or_default().push((index, op));
+        }
+        let mut results = BTreeMap::new();
+        for unit in units.into_values() {
+            let (places, ops): (Vec<_>, _) = unit.into_iter().unzip();
+            let mut part = request.clone();
+            part.ops = ops;
+            let batch = Batch::new(&self.backend.rules, part)?;
+            let response = Box::pin(self.judge(batch)).await?;
+            results.extend(places.into_iter().zip(response.results));
+        }
+        Ok(PushResponse::new(
+            results.into_values().collect(),
+            self.head,
+        ))
     }
 
     /// Takes all steps, or none.
@@ -97,11 +130,18 @@ impl Ledger<'_> {
                 step.values.as_ref().map(Payload::as_str)
             }))
             .bind(self.owner == Owner::Provider);
-        let mut savepoint = self.conn.begin().answer().await?;
-        let outcomes = write.fetch_all(&mut *savepoint).answer().await?;
+        // By hand, since sqlx leaves a savepoint open after rolling back to it, and each
+        // that is open holds a lock. After an error the caller rolls back further.
+        let begin = Script::new().then("SAVEPOINT synclane_rows", &[]);
+        begin.run::<1>(self.conn).await?;
+        let outcomes = write.fetch_all(&mut *self.conn).answer().await?;
 
         let (mut stored, mut refusals) = (Stored::new(), Refusals::new());
         let mut spoiled = HashSet::new();
+        let mut by_unit = HashMap::<_, Vec<_>>::new();
+        for step in steps {
+            by_unit.entry(step.origin.unit).or_default().push(step);
+        }
         for outcome in &outcomes {
             let place = usize::try_from(get::<i32>(outcome, 0)? - 1).ok();
             let step = (place.and_then(|at| steps.get(at))).ok_or_else(|| damaged("a step"))?;
@@ -126,7 +166,7 @@ impl Ledger<'_> {
                 }
             };
             // A unit that was planned on top of a failed one deserves another try.
-            let unit = steps.iter().filter(|s| s.origin.unit == step.origin.unit);
+            let unit = by_unit.get(&step.origin.unit).into_iter().flatten();
             let keys = Vec::from_iter(unit.map(|s| plan.changes[s.change].record_key()));
             if !keys.iter().any(|key| spoiled.contains(key)) {
                 refusals.push((step.origin.op, reason));
@@ -138,10 +178,14 @@ impl Ledger<'_> {
             }
         }
         if refusals.is_empty() {
-            savepoint.commit().answer().await?;
+            let keep = Script::new().then("RELEASE synclane_rows", &[]);
+            keep.run::<1>(self.conn).await?;
             return Ok(Ok(stored));
         }
-        savepoint.rollback().answer().await?;
+        let undo = Script::new().then("ROLLBACK TO synclane_rows", &[]);
+        undo.then("RELEASE synclane_rows", &[])
+            .run::<2>(self.conn)
+            .await?;
         Ok(Err(refusals))
     }
 

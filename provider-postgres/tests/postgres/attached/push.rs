@@ -307,3 +307,45 @@ async fn a_bad_value_is_rejected_whatever_its_code_but_a_fault_of_the_server_is_
     }
     assert_in_step(&db, &provider, &["w"]).await;
 }
+
+#[tokio::test]
+async fn refusals_that_hide_one_another_cost_a_few_tries_each() {
+    const BAD: u64 = 200;
+    // A sequence counts also what is rolled back.
+    let sql = "
+        INSERT INTO pages VALUES ('a', 'w'); CREATE SEQUENCE tries;
+        CREATE FUNCTION try() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            PERFORM nextval('tries');
+            RETURN CASE WHEN NEW.title <> 'skipped' THEN NEW END;
+        END $$;
+        CREATE TRIGGER try BEFORE INSERT OR UPDATE ON pages FOR EACH ROW EXECUTE FUNCTION try();";
+    let (db, provider) = attach(&format!("{PAGES}{sql}"), ATTACH_PAGES).await;
+    let on_one_key: fn(u64) -> Operation =
+        |n| put("pages", "a", json!({"views": -1 - n as i64}), n + 9);
+    let skipped = |n: u64| put("pages", &n.to_string(), json!({"title": "skipped"}), 1);
+    for (round, bad) in [on_one_key, skipped].into_iter().enumerate() {
+        let good = |key| put("pages", &format!("{key}{round}"), json!({}), 1);
+        let first = good("first").with_group("g");
+        let mut ops = vec![first, good("held").with_group("h")];
+        ops.extend((0..BAD).map(bad));
+        let once = good("once");
+        ops.extend([
+            bad(BAD).with_group("h"),
+            once.clone(),
+            once,
+            good("last").with_group("g"),
+        ]);
+        let mut expected = vec![Applied];
+        expected.extend([Rejected; BAD as usize + 2]);
+        expected.extend([Applied, Duplicate, Applied]);
+
+        let results = push(&provider, ops).await;
+        assert_eq!(statuses(&results), expected);
+        let next = results[0].version.map(Version::next);
+        assert_eq!(results.last().unwrap().version, next);
+        let tries: u64 = db.value("SELECT nextval('tries')").await.parse().unwrap();
+        assert!(tries < 10 * BAD, "{tries}");
+        db.sql("ALTER SEQUENCE tries RESTART").await;
+    }
+    assert_in_step(&db, &provider, &["w"]).await;
+}
