@@ -12,7 +12,7 @@ use synclane_core::{ErrorKind, Result};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use super::compare::{self, Progress};
+use super::compare::{self, Comparison};
 use super::notices::Notices;
 use super::pgoutput::Watch;
 use super::relation::Relation;
@@ -36,7 +36,7 @@ pub(super) struct Table {
     pub(super) relation: Relation,
     shape: String,
     is_changed: bool,
-    pub(super) progress: Option<Progress>,
+    pub(super) comparison: Option<Comparison>,
 }
 
 /// Works until it is dropped. `started` is dropped once there has been a first round.
@@ -124,11 +124,10 @@ impl Worker<'_> {
         let until = Instant::now() + (decoding * 4).max(PAUSE * 4);
         for (index, table) in tables.iter().enumerate() {
             let is_swept = (backlog.transactions.iter()).any(|t| t.swept.contains(&index));
-            let next = match table.is_changed || is_swept {
-                true => Some(Progress::start(backend).await?),
-                false => compare::go_on(backend, reader, &status.snapshot, table, until).await?,
-            };
-            if next != table.progress {
+            let is_stale = table.is_changed || is_swept;
+            let next =
+                compare::advance(backend, reader, &status.snapshot, table, is_stale, until).await?;
+            if table.is_changed || next != table.comparison {
                 has_more = true;
                 self.note(&table.name, &table.shape, next).await?;
             }
@@ -197,7 +196,7 @@ impl Worker<'_> {
                     let progress = maybe_text(row, 3)?.map(serde_json::from_str);
                     tables.push(Table {
                         is_changed: known_shape != Some(&shape) || matches!(progress, Some(Err(_))),
-                        progress: progress.and_then(Result::ok),
+                        comparison: progress.and_then(Result::ok),
                         name,
                         relation,
                         shape,
@@ -214,7 +213,7 @@ impl Worker<'_> {
         Ok(tables)
     }
 
-    async fn note(&self, name: &str, shape: &str, progress: Option<Progress>) -> Result<()> {
+    async fn note(&self, name: &str, shape: &str, progress: Option<Comparison>) -> Result<()> {
         let progress = progress.map(|progress| serde_json::json!(progress).to_string());
         let script = Script::new().then(
             &format!(

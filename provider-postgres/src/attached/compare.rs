@@ -22,10 +22,71 @@ const STEP: usize = 1000;
 /// A row's key and workspace.
 pub(super) type Place = (String, String);
 
+/// A comparison that is under way.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Comparison {
+    progress: Progress,
+    /// What the walk is sorted by. Its place means nothing in another order.
+    order: String,
+    /// Whether rows that the walk has passed may have changed with no notice.
+    again: bool,
+}
+
+impl Comparison {
+    async fn start(backend: &Backend, order: String) -> Result<Self> {
+        let progress = Progress::start(backend).await?;
+        Ok(Self {
+            progress,
+            order,
+            again: false,
+        })
+    }
+}
+
+/// Moves the table's comparison on, and gives what is left of it. `is_stale` calls
+/// for a whole new walk. That follows the current one: if it replaced it, a table
+/// that often calls for one would never be walked to its end.
+pub(super) async fn advance(
+    backend: &Backend,
+    reader: &mut PgConnection,
+    snapshot: &Snapshot,
+    table: &Table,
+    is_stale: bool,
+    until: Instant,
+) -> Result<Option<Comparison>> {
+    let Relation {
+        key,
+        workspace,
+        uniqueness,
+        ..
+    } = &table.relation;
+    let order = serde_json::json!([key.sql, key.cast, workspace.sql, workspace.cast, uniqueness])
+        .to_string();
+    let (progress, again) = match &table.comparison {
+        Some(current) if current.order == order => {
+            let from = current.progress.clone();
+            (
+                go_on(backend, reader, snapshot, table, from, until).await?,
+                current.again || is_stale,
+            )
+        }
+        other => (None, other.is_some() || is_stale),
+    };
+    Ok(match progress {
+        Some(progress) => Some(Comparison {
+            progress,
+            order,
+            again,
+        }),
+        None if again => Some(Comparison::start(backend, order).await?),
+        None => None,
+    })
+}
+
 /// How far a comparison has come.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(super) enum Progress {
+enum Progress {
     /// For the transactions before this one to end. Those that wrote before the table
     /// was published will give no notice, so the walk has to see their rows.
     Waiting(i64),
@@ -36,7 +97,7 @@ pub(super) enum Progress {
 }
 
 impl Progress {
-    pub(super) async fn start(backend: &Backend) -> Result<Self> {
+    async fn start(backend: &Backend) -> Result<Self> {
         let script = Script::new().then("SELECT pg_current_xact_id()::text::bigint", &[]);
         let [xid] = backend.run(script).await?;
         Ok(Self::Waiting(get(only(&xid)?, 0)?))
@@ -45,15 +106,16 @@ impl Progress {
 
 /// Takes steps of the table's comparison, at least one, until the time is up. Gives
 /// the progress after them; none when there is no more to do.
-pub(super) async fn go_on(
+async fn go_on(
     backend: &Backend,
     reader: &mut PgConnection,
     snapshot: &Snapshot,
     table: &Table,
+    from: Progress,
     until: Instant,
 ) -> Result<Option<Progress>> {
     let resume = |places: &[Place]| places.get(STEP - 1).cloned().map(Some);
-    let mut progress = table.progress.clone();
+    let mut progress = Some(from);
     loop {
         let places;
         (places, progress) = match &progress {

@@ -217,3 +217,32 @@ async fn a_worker_that_waits_for_a_workspace_lets_the_table_be_altered() {
     open.commit().await.unwrap();
     assert_in_step(&db, &provider, &["w"]).await;
 }
+
+#[tokio::test]
+async fn a_comparison_gets_through_a_table_that_keeps_calling_for_another() {
+    let db = Database::new().await;
+    db.sql(
+        "CREATE TABLE pages (id integer, org text, PRIMARY KEY (org, id)) PARTITION BY LIST (org);
+         CREATE TABLE pages_w PARTITION OF pages FOR VALUES IN ('w');
+         CREATE TABLE scratch PARTITION OF pages DEFAULT;
+         INSERT INTO pages SELECT generate_series(1, 5000), 'w'",
+    )
+    .await;
+    let provider = db.provider(ATTACH_PAGES).await;
+    let truncate = async {
+        loop {
+            db.sql("TRUNCATE scratch").await;
+        }
+    };
+    let adopted = until("5000", async || {
+        db.value("SELECT count(*) FROM synclane.records").await
+    });
+    tokio::select! { () = adopted => {}, () = truncate => {} }
+    // Only a later walk can find these: a partition brings its rows with no notice.
+    db.sql(
+        "CREATE TABLE pages_a (LIKE pages); INSERT INTO pages_a VALUES (1, 'a');
+         ALTER TABLE pages ATTACH PARTITION pages_a FOR VALUES IN ('a')",
+    )
+    .await;
+    assert_in_step(&db, &provider, &["a", "w"]).await;
+}
