@@ -36,6 +36,14 @@ BEGIN
                     'sql', quote_ident(a.attname),
                     'sql_type', format_type(a.atttypid, a.atttypmod),
                     'base_type', format_type(coalesce(nullif(t.typbasetype, 0), t.oid), NULL),
+                    'closed_sequences', ARRAY(
+                        SELECT s.seqrelid::regclass::text
+                        FROM pg_attrdef d
+                        JOIN pg_depend uses ON uses.classid = 'pg_attrdef'::regclass
+                         AND uses.objid = d.oid AND uses.refclassid = 'pg_class'::regclass
+                        JOIN pg_sequence s ON s.seqrelid = uses.refobjid
+                        WHERE d.adrelid = c.oid AND d.adnum = a.attnum
+                          AND NOT has_sequence_privilege(s.seqrelid, 'USAGE, UPDATE')),
                     'is_computed', a.attgenerated <> '',
                     'is_assigned', a.attidentity = 'a')
                 FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid

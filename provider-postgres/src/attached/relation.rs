@@ -44,6 +44,9 @@ pub(super) struct Column {
     pub(super) sql: String,
     pub(super) sql_type: String,
     base_type: String,
+    /// Those that its default draws on and this role may not. They are no part of the shape.
+    #[serde(skip_serializing)]
+    closed_sequences: Vec<String>,
     is_computed: bool,
     is_assigned: bool,
 }
@@ -106,6 +109,7 @@ impl Relation {
             .map_err(|cause| damaged("the description of a table").with_source(cause))?;
 
         table.check_access()?;
+        table.check_sequences(definition)?;
         let listed = definition.columns.iter().flatten();
         for name in listed
             .chain(&definition.hidden)
@@ -187,6 +191,24 @@ impl Description {
         } else {
             return Ok(());
         })
+    }
+
+    fn check_sequences(&self, definition: &PostgresTable) -> Result<()> {
+        // A push always gives the key and the workspace, so their defaults never run.
+        let ids = [&definition.key, &definition.workspace];
+        let others = self.columns.iter().filter(|c| !ids.contains(&&c.name));
+        let closed = Vec::from_iter(others.flat_map(|c| &c.closed_sequences).map(String::as_str));
+        if closed.is_empty() {
+            return Ok(());
+        }
+        Err(self.unfit(
+            "draws on sequences that are closed to this role",
+            format!(
+                "GRANT USAGE ON SEQUENCE {} TO {}",
+                closed.join(", "),
+                self.role
+            ),
+        ))
     }
 
     fn column(&self, wanted: &str) -> Result<&Column> {

@@ -20,7 +20,7 @@ async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
     let role = &db.name;
     db.sql(&format!(
         "CREATE ROLE {role} LOGIN PASSWORD 'test';
-         CREATE UNLOGGED TABLE pages (id text, org text);
+         CREATE UNLOGGED TABLE pages (id text, org text, number serial);
          ALTER TABLE pages ENABLE ROW LEVEL SECURITY;
          INSERT INTO pages VALUES ('a', 'w')"
     ))
@@ -35,6 +35,7 @@ async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
         "SET LOGGED",
         "GRANT SELECT, INSERT, UPDATE, DELETE",
         "BYPASSRLS",
+        "GRANT USAGE ON SEQUENCE public.pages_number_seq",
         "CREATE UNIQUE INDEX",
         "REPLICA IDENTITY FULL",
         "CREATE PUBLICATION",
