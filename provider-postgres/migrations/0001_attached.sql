@@ -19,6 +19,7 @@ BEGIN
             'oid', c.oid::bigint,
             'name', c.oid::regclass::text,
             'role', quote_ident(current_user),
+            'sync_role', quote_ident(left(current_user, 58) || '_sync'),
             'kind', c.relkind,
             'is_logged', c.relpersistence = 'p',
             'identity', c.relreplident,

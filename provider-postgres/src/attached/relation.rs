@@ -26,6 +26,8 @@ pub(super) struct Description {
     pub(super) columns: Vec<Column>,
     pub(super) published_as: Option<u32>,
     role: String,
+    /// A name for a role that only Synclane uses.
+    sync_role: String,
     kind: char,
     is_logged: bool,
     identity: char,
@@ -184,9 +186,14 @@ impl Description {
                 format!("GRANT {missing} ON {name} TO {role}"),
             )
         } else if self.hides_rows {
+            // BYPASSRLS on this role could end the application's own isolation of tenants.
             self.unfit(
-                "hides rows from this role",
-                format!("ALTER ROLE {role} BYPASSRLS"),
+                "hides rows from this role, so Synclane needs one of its own. Make one, give it a \
+                 password and connect as it",
+                format!(
+                    "CREATE ROLE {} LOGIN REPLICATION BYPASSRLS IN ROLE {role}",
+                    self.sync_role
+                ),
             )
         } else {
             return Ok(());

@@ -71,7 +71,7 @@ impl Drop for Database {
                 "SELECT pg_terminate_backend(active_pid, 30000) FROM pg_replication_slots WHERE database = '{name}'"
             ),
             format!("DROP DATABASE {name} WITH (FORCE)"),
-            format!("DROP ROLE IF EXISTS {name}"),
+            format!("DROP ROLE IF EXISTS {name}_sync, {name}"),
         ] {
             psql.args(["--command", &sql]);
         }

@@ -28,7 +28,7 @@ async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
     let mut url = Url::parse(&db.url).unwrap();
     url.set_username(role).unwrap();
     url.set_password(Some("test")).unwrap();
-    let connect = || builder(ATTACH_PAGES).connect(url.as_str());
+
     for expected in [
         "CREATE SCHEMA",
         "REPLICATION",
@@ -40,13 +40,23 @@ async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
         "REPLICA IDENTITY FULL",
         "CREATE PUBLICATION",
     ] {
-        let error = connect().await.unwrap_err();
+        let error = builder(ATTACH_PAGES)
+            .connect(url.as_str())
+            .await
+            .unwrap_err();
         assert!(mend(&error).contains(expected), "{error}");
         // Nothing that was done on the way may get in the way of the application.
         db.sql("UPDATE pages SET org = org").await;
         db.sql(mend(&error)).await;
+        if expected == "BYPASSRLS" {
+            db.sql(&format!("ALTER ROLE {role}_sync PASSWORD 'test'"))
+                .await;
+            url.set_username(&format!("{role}_sync")).unwrap();
+        }
     }
-    let provider = connect().await.unwrap();
+    let bypasses = format!("SELECT rolbypassrls FROM pg_roles WHERE rolname = '{role}'");
+    assert_eq!(db.value(&bypasses).await, "false");
+    let provider = builder(ATTACH_PAGES).connect(url.as_str()).await.unwrap();
     apply(&provider, vec![put("pages", "b", json!({}), 1)]).await;
     assert_in_step(&db, &provider, &["w"]).await;
     db.sql("DELETE FROM pages WHERE id = 'a'").await;
