@@ -46,6 +46,9 @@ BEGIN
                         WHERE d.adrelid = c.oid AND d.adnum = a.attnum
                           AND NOT has_sequence_privilege(s.seqrelid, 'USAGE, UPDATE')),
                     'is_computed', a.attgenerated <> '',
+                    'compares_loosely', EXISTS (
+                        SELECT FROM pg_collation
+                        WHERE oid = a.attcollation AND NOT collisdeterministic),
                     'is_assigned', a.attidentity = 'a')
                 FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
                 WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped

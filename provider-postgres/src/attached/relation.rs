@@ -50,6 +50,8 @@ pub(super) struct Column {
     #[serde(skip_serializing)]
     closed_sequences: Vec<String>,
     is_computed: bool,
+    /// Whether its collation takes different strings as equal.
+    compares_loosely: bool,
     is_assigned: bool,
 }
 
@@ -236,6 +238,11 @@ impl Description {
         if column.is_computed {
             let fault = format!("generates {sql}, so the WAL leaves it out");
             return Err(self.unfit(&fault, format!("{alter} DROP EXPRESSION")));
+        }
+        if column.compares_loosely {
+            // A member of the workspace `ACME` could reach the rows of `acme`.
+            let fault = format!("takes different spellings of {sql} as equal");
+            return Err(self.unfit(&fault, format!("{alter} TYPE text COLLATE \"default\"")));
         }
         let cast = match &*column.base_type {
             "text" | "character varying" => "text",

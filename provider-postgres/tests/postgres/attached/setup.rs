@@ -267,3 +267,23 @@ async fn a_generated_column_in_the_replica_identity_is_refused_from_postgres_18_
     db.sql("UPDATE pages SET id = 'b'").await;
     assert_in_step(&db, &provider, &["w"]).await;
 }
+
+#[tokio::test]
+async fn a_key_or_workspace_that_ignores_case_is_refused() {
+    for change in [
+        "org TYPE text COLLATE loose",
+        "id TYPE text COLLATE loose",
+        "org TYPE citext",
+    ] {
+        let db = Database::new().await;
+        let sql = format!(
+            "CREATE EXTENSION citext;
+             CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+             {PAGES} ALTER TABLE pages ALTER {change}; INSERT INTO pages VALUES ('a', 'acme')"
+        );
+        let provider = attach_mended(&db, &sql, "TYPE text").await;
+        push_to(&provider, "ACME", vec![delete("pages", "a", 9)]).await;
+        push_to(&provider, "acme", vec![delete("pages", "A", 9)]).await;
+        assert_eq!(db.value("SELECT count(*) FROM pages").await, "1");
+    }
+}
