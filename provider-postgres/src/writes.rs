@@ -3,7 +3,7 @@ use std::collections::HashMap;
 use sqlx::{Connection, PgConnection};
 use synclane_core::{
     ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits, OpResult, OpStatus, Operation,
-    Patch, Payload, PushRequest, RecordKey, Result, Scope, Stamp, UserId, Version,
+    OperationKind, Patch, Payload, PushRequest, RecordKey, Result, Scope, Stamp, UserId, Version,
 };
 
 use crate::backend::Backend;
@@ -81,7 +81,7 @@ impl Writes {
         self.with(RecordKey::new(table, key), Edit::Patch(patch))
     }
 
-    /// Deletes a record, and those that refer to it.
+    /// Deletes a record, and those that refer to it. One that is already gone is no error.
     pub fn delete(self, table: impl Into<String>, key: impl Into<String>) -> Self {
         self.with(RecordKey::new(table, key), Edit::Delete)
     }
@@ -116,10 +116,12 @@ impl Writes {
             op.group.clone_from(&group);
             ops.push(op);
         }
+        let kinds = Vec::from_iter(ops.iter().map(|op| op.kind));
         let request = PushRequest::new(self.scope, ops).with_user(self.user);
         let response = ledger.judge(Batch::new(&backend.rules, request)?).await?;
-        for (result, key) in response.results.iter().zip(&keys) {
-            check(result).map_err(|error| error.context(format_args!("cannot write {key}")))?;
+        for ((result, key), kind) in response.results.iter().zip(&keys).zip(kinds) {
+            check(result, kind)
+                .map_err(|error| error.context(format_args!("cannot write {key}")))?;
         }
         ledger.close().await?;
         // Only Postgres will know when the application commits.
@@ -130,10 +132,12 @@ impl Writes {
     }
 }
 
-fn check(result: &OpResult) -> Result<()> {
+fn check(result: &OpResult, operation: OperationKind) -> Result<()> {
     let kind = match (result.status, result.code) {
         _ if result.held_by.is_some() => return Ok(()),
         (OpStatus::Applied | OpStatus::Duplicate, _) => return Ok(()),
+        // It lost to the tombstone of a row that SQL had deleted, logged just now.
+        (OpStatus::Superseded, _) if operation == OperationKind::Delete => return Ok(()),
         (OpStatus::Superseded, _) => ErrorKind::NotFound,
         (_, Some(ErrorCode::Oversized)) => ErrorKind::Oversized,
         (_, Some(ErrorCode::Unauthorized)) => ErrorKind::Forbidden,

@@ -349,3 +349,21 @@ async fn refusals_that_hide_one_another_cost_a_few_tries_each() {
     }
     assert_in_step(&db, &provider, &["w"]).await;
 }
+
+#[tokio::test]
+async fn server_code_may_delete_a_record_whose_row_it_has_just_deleted() {
+    let sql = format!("{PAGES} INSERT INTO pages VALUES ('a', 'w')");
+    let (db, provider) = attach(&sql, ATTACH_PAGES).await;
+    let mut tx = db.pool.begin().await.unwrap();
+    sqlx::query("DELETE FROM pages")
+        .execute(&mut *tx)
+        .await
+        .unwrap();
+    let writes = Writes::new(scope())
+        .delete("pages", "a")
+        .put("pages", "b", payload(json!({})));
+    provider.write(&mut tx, writes).await.unwrap();
+    tx.commit().await.unwrap();
+    assert_eq!(keys(&provider).await, ["pages/b"]);
+    assert_in_step(&db, &provider, &["w"]).await;
+}
