@@ -82,7 +82,8 @@ impl Notices {
     }
 
     /// Logs each row that differs from its record, as the snapshot of `reader` has it.
-    /// That is a state that the tables really were in, so no transaction shows in part.
+    /// A row may so show a transaction whose other rows are logged later: one past the
+    /// end of this backlog, in another part of a group that was cut, or ahead of a comparison.
     pub(super) async fn log(
         self,
         backend: &Backend,

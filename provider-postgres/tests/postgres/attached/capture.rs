@@ -4,6 +4,7 @@ use serde_json::json;
 use synclane_core::*;
 
 use super::*;
+use crate::cluster::{Cluster, unique_name};
 
 /// The keys of each group in `log`.
 fn groups(log: &[Change]) -> Vec<Vec<&str>> {
@@ -245,4 +246,50 @@ async fn a_comparison_gets_through_a_table_that_keeps_calling_for_another() {
     )
     .await;
     assert_in_step(&db, &provider, &["a", "w"]).await;
+}
+
+#[tokio::test]
+async fn a_long_backlog_and_a_huge_transaction_lose_nothing() {
+    let fill = "INSERT INTO pages SELECT generate_series(1, 1000), 'w'";
+    let (db, mut provider) = attach(&format!("{PAGES} {fill}"), ATTACH_PAGES).await;
+    // In each, the last statement lies past what the worker takes in at once.
+    for work in [
+        "FOR n IN 1..3500 LOOP
+             SET LOCAL synchronous_commit = off;
+             UPDATE pages SET views = n WHERE id = (n % 500)::text; COMMIT;
+         END LOOP;
+         INSERT INTO pages VALUES ('last', 'w');",
+        "FOR n IN 1..101 LOOP UPDATE pages SET views = n WHERE id <> 'last'; END LOOP;
+         UPDATE pages SET id = 'renamed' WHERE id = 'last';",
+    ] {
+        provider.dispose().await;
+        db.sql(&format!("DO $$ BEGIN {work} END $$")).await;
+        provider = db.provider(ATTACH_PAGES).await;
+        assert_in_step(&db, &provider, &["w"]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_slot_that_postgres_has_invalidated_is_replaced() {
+    let cluster = Cluster::with_settings(&["max_slot_wal_keep_size = 0"]);
+    let pool = sqlx::PgPool::connect(&cluster.url()).await.unwrap();
+    let db = Database {
+        name: unique_name(),
+        url: cluster.url(),
+        pool,
+    };
+    db.sql(&format!("{PAGES} INSERT INTO pages VALUES ('a', 'w')"))
+        .await;
+    let provider = db.provider(ATTACH_PAGES).await;
+    assert_in_step(&db, &provider, &["w"]).await;
+    provider.dispose().await;
+    until("lost", async || {
+        db.sql("UPDATE pages SET id = id || '+'; SELECT pg_switch_wal()")
+            .await;
+        db.sql("CHECKPOINT").await;
+        db.value("SELECT wal_status FROM pg_replication_slots")
+            .await
+    })
+    .await;
+    assert_in_step(&db, &db.provider(ATTACH_PAGES).await, &["w"]).await;
 }
