@@ -72,7 +72,9 @@ BEGIN
 END $$;
 
 -- Appends the changes that follow the version `_after`. The caller holds the
--- workspace's lock, so the rows found by `ctid` cannot move.
+-- workspace's lock, so the rows found by `ctid` cannot move. With `_is_guess`
+-- it has taken the keys and operation ids for new ones without looking; if one is
+-- not, nothing is stored and the answer is false.
 CREATE FUNCTION store(
     _name text, _id bigint, _after bigint, _commit bigint, _now bigint,
     -- The changes.
@@ -86,12 +88,22 @@ CREATE FUNCTION store(
     _r_statuses text[], _r_lost_fields text[],
     -- The links to add, or to remove.
     _l_parent_tables text[], _l_parent_keys text[], _l_tables text[], _l_keys text[],
-    _l_added boolean[]
-) RETURNS void
+    _l_added boolean[],
+    _is_guess boolean
+) RETURNS boolean
 LANGUAGE plpgsql AS $$
 DECLARE
     _head bigint := _after + cardinality(_keys);
 BEGIN
+    IF _is_guess THEN
+        BEGIN
+            RETURN store($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17,
+                         $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, false);
+        EXCEPTION WHEN unique_violation THEN
+            RETURN false;
+        END;
+    END IF;
+
     IF cardinality(_old_keys) > 0 THEN
         WITH moved AS (
             DELETE FROM latest
@@ -161,6 +173,7 @@ BEGIN
 
     -- Also when the head stays: a writer with an older snapshot must fail on this row.
     UPDATE workspaces SET head = _head WHERE name = _name;
+    RETURN true;
 END $$;
 
 -- The first commit whose last version is at or above each of `_versions`, in

@@ -10,7 +10,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use sqlx::{Connection, PgConnection};
-use synclane_core::{Error, ErrorKind, Operation, PushRequest, PushResponse, Result, WorkspaceId};
+use synclane_core::{
+    Error, ErrorKind, OpStatus, Operation, PushRequest, PushResponse, Result, WorkspaceId,
+};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -161,10 +163,30 @@ impl Lane {
         conn: &mut PgConnection,
         turn: &[Waiting],
     ) -> Result<Vec<PushResponse>> {
+        let rules = &self.lanes.backend.rules;
+        let batches = || {
+            let batch = |waiting: &Waiting| Batch::new(rules, waiting.request.clone());
+            turn.iter().map(batch).collect::<Result<Vec<_>>>()
+        };
+        let mut first = batches()?;
+        let is_guess = match &mut first[..] {
+            [only] => only.guess(),
+            _ => false,
+        };
+        match self.transact(conn, first, is_guess).await? {
+            (_, false) if is_guess => Ok(self.transact(conn, batches()?, false).await?.0),
+            (responses, _) => Ok(responses),
+        }
+    }
+
+    /// Also says whether anything was committed. After a guess that proves wrong, nothing is.
+    async fn transact(
+        &self,
+        conn: &mut PgConnection,
+        batches: Vec<Batch<'_>>,
+        is_guess: bool,
+    ) -> Result<(Vec<PushResponse>, bool)> {
         let backend = &*self.lanes.backend;
-        let batches = (turn.iter())
-            .map(|waiting| Batch::new(&backend.rules, waiting.request.clone()))
-            .collect::<Result<Vec<_>>>()?;
         let mut tx = conn.begin_with(BEGIN).answer().await?;
         let mut ledger =
             Ledger::open(backend, &mut tx, &self.workspace, Owner::Provider, &batches).await?;
@@ -172,13 +194,16 @@ impl Lane {
         for batch in batches {
             responses.push(ledger.judge(batch).await?);
         }
-        if ledger.close().await? {
+        let mut results = responses.iter().flat_map(|response| &response.results);
+        let is_sound = !is_guess || results.all(|result| result.status == OpStatus::Applied);
+        let has_written = is_sound && ledger.close().await?;
+        if has_written {
             tx.commit().answer().await?;
             backend.live.moved(&self.workspace);
         } else {
             tx.rollback().answer().await?;
         }
-        Ok(responses)
+        Ok((responses, has_written))
     }
 }
 

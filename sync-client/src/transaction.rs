@@ -225,7 +225,7 @@ impl Transaction {
                 "the transaction was rolled back, because an earlier step failed or was cancelled",
             )
         })?;
-        let running = self.replica.store().blocking(move || {
+        let running = self.replica.store().writing(move || {
             let result = step(&mut open);
             let is_broken =
                 matches!(&result, Err(Fault(error)) if error.kind() == ErrorKind::Storage);

@@ -1,6 +1,7 @@
 //! One workspace while a transaction holds its lock: what has been loaded, and
 //! what is yet to be stored.
 
+mod batch;
 mod links;
 mod store;
 
@@ -9,11 +10,12 @@ use std::collections::HashMap;
 use sqlx::PgConnection;
 use sqlx::postgres::PgRow;
 use synclane_core::merge::{Outcome, Record, merge};
-use synclane_core::storage::{Plan, Planner, Receipt, Rules, Wanted};
+use synclane_core::storage::{Plan, Planner, Receipt};
 use synclane_core::{
-    Change, OpId, PushRequest, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
+    Change, OpId, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
 };
 
+pub(crate) use self::batch::Batch;
 pub(crate) use self::links::References;
 use crate::attached::Attached;
 use crate::backend::Backend;
@@ -21,22 +23,6 @@ use crate::migrate::check_format;
 use crate::rows;
 use crate::sql::{Script, column, key_columns};
 use crate::writes::Edit;
-
-/// A push that is ready to be judged.
-pub(crate) struct Batch<'a> {
-    planner: Planner<'a>,
-    first_round: Option<Wanted>,
-}
-
-impl<'a> Batch<'a> {
-    pub(crate) fn new(rules: &'a Rules, request: PushRequest) -> Result<Self> {
-        let mut planner = Planner::new(rules, request)?;
-        Ok(Self {
-            first_round: planner.wanted(),
-            planner,
-        })
-    }
-}
 
 /// Whose transaction a ledger works in. The application's settings are left alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,6 +46,8 @@ pub(crate) struct Ledger<'a> {
     records: HashMap<RecordKey, Option<Record>>,
     receipts: HashMap<OpId, Option<Receipt>>,
     unstored: Unstored,
+    /// Whether a batch was judged by a [guess](Batch::guess).
+    is_guess: bool,
     pub(crate) has_written: bool,
 }
 
@@ -80,9 +68,8 @@ impl<'a> Ledger<'a> {
         owner: Owner,
         batches: &[Batch<'_>],
     ) -> Result<Self> {
-        let wanted = || batches.iter().flat_map(|batch| &batch.first_round);
-        let keys: Vec<_> = wanted().flat_map(|wanted| &wanted.records).collect();
-        let ids: Vec<_> = wanted().flat_map(|wanted| &wanted.receipts).collect();
+        let keys: Vec<_> = batches.iter().flat_map(Batch::keys).collect();
+        let ids: Vec<_> = batches.iter().flat_map(Batch::ids).collect();
         let schema = &backend.schema;
         let script = Script::new().then(
             &format!("SELECT * FROM {schema}.lock_workspace(?, ?)"),
@@ -108,6 +95,7 @@ impl<'a> Ledger<'a> {
             records: HashMap::with_capacity(keys.len()),
             receipts: HashMap::with_capacity(ids.len()),
             unstored: Unstored::default(),
+            is_guess: false,
             has_written: false,
         };
         ledger.remember(&keys, &ids, &records, &receipts)?;
@@ -119,11 +107,21 @@ impl<'a> Ledger<'a> {
         let Batch {
             mut planner,
             first_round: mut round,
+            is_guess,
         } = batch;
+        // An attached row may exist before its record does.
+        let is_attached = |key| self.attached.has(key);
+        self.is_guess = is_guess
+            && !round
+                .iter()
+                .flat_map(|wanted| &wanted.records)
+                .any(is_attached);
         let mut has_rows = false;
         let mut handed = Vec::new();
         while let Some(mut wanted) = round {
-            self.load(&wanted.records, &wanted.receipts).await?;
+            if !self.is_guess {
+                self.load(&wanted.records, &wanted.receipts).await?;
+            }
             let children = self.children_of(&wanted.children_of).await?;
             wanted.records.extend(children);
             if wanted.records.iter().any(|key| self.attached.has(key)) {

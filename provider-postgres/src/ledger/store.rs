@@ -4,11 +4,12 @@ use synclane_core::{Change, Payload, Result, Version};
 
 use super::{Ledger, Unstored};
 use crate::error::Call;
-use crate::rows::encode_names;
+use crate::rows::{self, encode_names};
 use crate::sql::{column, key_columns, statement};
 
 impl Ledger<'_> {
-    /// Sends all that is unstored to Postgres, as one statement and one commit id.
+    /// Sends all that is unstored to Postgres, as one statement and one commit id. A
+    /// wrong guess stores nothing.
     pub(super) async fn store(&mut self) -> Result<()> {
         let Unstored {
             changes,
@@ -18,7 +19,6 @@ impl Ledger<'_> {
         if changes.is_empty() && receipts.is_empty() {
             return Ok(());
         }
-        self.has_written = true;
         let after = (changes.first()).map_or(self.head, |first| first.version.previous());
 
         // The state of each change's key, if the change is the key's latest.
@@ -42,7 +42,7 @@ impl Ledger<'_> {
 
         let sql = format!(
             "SELECT {}.store($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                 $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31)",
+                 $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, $32)",
             self.backend.schema
         );
         let store = statement(sql)
@@ -78,8 +78,11 @@ impl Ledger<'_> {
             .bind(parent_keys)
             .bind(child_tables)
             .bind(child_keys)
-            .bind(column(&links, |link| link.added));
-        store.execute(&mut *self.conn).answer().await.map(drop)
+            .bind(column(&links, |link| link.added))
+            .bind(self.is_guess);
+        let stored = store.fetch_one(&mut *self.conn).answer().await?;
+        self.has_written = rows::get(&stored, 0)?;
+        Ok(())
     }
 }
 

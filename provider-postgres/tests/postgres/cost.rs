@@ -132,3 +132,31 @@ async fn compaction_takes_as_many_steps_as_it_needs() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_batch_that_only_looks_new_is_judged_against_what_is_stored() {
+    let db = Database::new().await;
+    let (provider, memory) = (db.provider("").await, MemoryProvider::new());
+    let new = |prefix: &str| {
+        Vec::from_iter((0..60).map(|key| put("t", &format!("{prefix}{key}"), json!({}), 1)))
+    };
+    let first = new("a");
+    let mut reused_id = put("t", "other", json!({}), 1);
+    reused_id.stamp.op_id = first[0].stamp.op_id.clone();
+    let mut spoilt_repeat = first[1].clone();
+    spoilt_repeat.payload = Some("[]".parse().unwrap());
+    let batches = [
+        first.clone(),
+        vec![delete("t", "a2", 2)],
+        [new("b"), vec![first[3].clone()]].concat(),
+        [new("c"), vec![put("t", "a2", json!({}), 1)]].concat(),
+        [new("d"), vec![reused_id]].concat(),
+        [new("e"), vec![spoilt_repeat]].concat(),
+        first,
+    ];
+    for ops in batches {
+        let request = PushRequest::new(scope(), ops);
+        let expected = memory.push(request.clone()).await.unwrap();
+        assert_eq!(provider.push(request).await.unwrap(), expected);
+    }
+}

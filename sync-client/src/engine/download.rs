@@ -144,6 +144,7 @@ impl Engine<'_> {
 
     pub(super) async fn apply(&self, asked: Asked, page: Page) -> Result<Applied> {
         let changes = page.changes.len() as u64;
+        let _bulk = self.store.wal.bulk().await;
         let applied = self
             .store
             .write(move |w| pages::apply(w, asked, page))

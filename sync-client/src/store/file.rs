@@ -63,7 +63,7 @@ pub(super) fn open(config: &Config, workspace: Option<&WorkspaceId>) -> Db<Conne
     };
     conn.pragma_update(None, "synchronous", synchronous)?;
     conn.pragma_update(None, "cache_size", -32 * 1024)?;
-    conn.pragma_update(None, "wal_autocheckpoint", 4000)?;
+
     conn.pragma_update(None, "journal_size_limit", 64 << 20)?;
     if let Some(bytes) = config.max_size {
         let page_size: u32 = conn.pragma_query_value(None, "page_size", |row| row.get(0))?;

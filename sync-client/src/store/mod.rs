@@ -5,8 +5,10 @@
 
 pub(crate) mod file;
 pub(crate) mod meta;
+mod relay;
 mod signals;
 mod sql;
+mod wal;
 mod writer;
 
 use std::sync::{Arc, Weak};
@@ -38,6 +40,8 @@ pub(crate) struct Store {
     pub(crate) workspace: WorkspaceId,
     pub(crate) device: DeviceId,
     pub(crate) signals: Arc<Signals>,
+    pub(crate) wal: Arc<wal::Wal>,
+    relay: relay::Relay,
     /// A fair lock, so a local write waits for one page of a pull at most.
     writer: Arc<tokio::sync::Mutex<Option<Writer>>>,
     idle_readers: Arc<Mutex<Vec<Connection>>>,
@@ -53,7 +57,8 @@ impl Store {
     ) -> Result<Arc<Self>> {
         let inline = config.seed.is_some();
         let store = off_thread(inline, move || {
-            let conn = file::open(&config, workspace.as_ref())?;
+            let mut conn = file::open(&config, workspace.as_ref())?;
+            let wal = wal::Wal::watch(&mut conn)?;
             // All names of the file must lead to one leader lock, whatever the directory is later.
             config.path = config.path.canonicalize().map_err(|cause| {
                 Error::new(ErrorKind::Invalid, "a replica must be a file").with_source(cause)
@@ -64,6 +69,8 @@ impl Store {
             Ok(Arc::new(Self {
                 config,
                 signals,
+                wal,
+                relay: relay::Relay::new(),
                 schema: Arc::clone(&writer.schema),
                 workspace: writer.progress().workspace.clone(),
                 device: writer.progress().device.clone(),
@@ -75,6 +82,7 @@ impl Store {
         .await?;
         if !inline {
             tokio::spawn(watch_other_processes(Arc::downgrade(&store)));
+            tokio::spawn(wal::keep_short(&store));
         }
         Ok(store)
     }
@@ -84,9 +92,16 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Writer) -> Db<T> + Send + 'static,
     ) -> Result<T> {
-        let job = move |mut lock: WriteLock| lock.as_mut().ok_or_else(closed)?.transact(job);
+        self.with_writer(|writer| writer.transact(job)).await
+    }
+
+    async fn with_writer<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Writer) -> Db<T> + Send + 'static,
+    ) -> Result<T> {
+        let job = move |mut lock: WriteLock| job(lock.as_mut().ok_or_else(closed)?);
         match Arc::clone(&self.writer).try_lock_owned() {
-            Ok(lock) => self.blocking(move || job(lock)).await,
+            Ok(lock) => self.writing(move || job(lock)).await,
             Err(_) => self.in_turn(self.lock(), job).await,
         }
     }
@@ -181,6 +196,17 @@ impl Store {
         off_thread(self.config.seed.is_some(), job).await
     }
 
+    /// Like [`blocking`](Self::blocking), for a job that holds the [`WriteLock`].
+    pub(crate) async fn writing<T: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> Db<T> + Send + 'static,
+    ) -> Result<T> {
+        match self.config.seed {
+            Some(_) => self.blocking(job).await,
+            None => self.relay.run(job).await,
+        }
+    }
+
     /// Waits for the jobs under way, and closes every connection.
     pub(crate) async fn close(&self) -> Result<()> {
         let mut lock = self.lock().await?;
@@ -188,8 +214,10 @@ impl Store {
         self.reader_permits.close();
         let readers = std::mem::take(&mut *self.idle_readers.lock());
         // The writer goes last: only it can fold the write-ahead log into the file.
+        let wal = Arc::clone(&self.wal);
         let closing = self.blocking(move || {
             drop(readers);
+            wal.close();
             drop(lock.take());
             Ok(())
         });
@@ -224,8 +252,12 @@ fn joined<T>(result: Result<T, JoinError>) -> Result<T> {
     result.map_err(|ended| match ended.try_into_panic() {
         // Such as an application's validator.
         Ok(panic) => std::panic::resume_unwind(panic),
-        Err(_) => Error::new(ErrorKind::Closed, "the runtime is shutting down"),
+        Err(_) => shutting_down(),
     })
+}
+
+fn shutting_down() -> Error {
+    Error::new(ErrorKind::Closed, "the runtime is shutting down")
 }
 
 async fn watch_other_processes(store: Weak<Store>) {

@@ -11,13 +11,16 @@ pub(crate) mod stamp;
 
 /// The length of `text` once escaped for JSON, or slightly more.
 fn escaped_len(text: &str) -> usize {
-    text.bytes()
-        .map(|byte| match byte {
-            0..=0x1f => 6,
-            b'"' | b'\\' => 2,
-            _ => 1,
-        })
-        .sum()
+    // With no branch, many bytes are looked at in one step.
+    let is_escaped = |byte| (byte < 0x20) | (byte == b'"') | (byte == b'\\');
+    if !text.bytes().fold(false, |any, byte| any | is_escaped(byte)) {
+        return text.len();
+    }
+    let len = |byte| match byte {
+        0..0x20 => 6,
+        _ => 1 + usize::from(is_escaped(byte)),
+    };
+    text.bytes().map(len).sum()
 }
 
 /// The length of a JSON array of `names`, or slightly more.
