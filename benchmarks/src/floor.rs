@@ -13,6 +13,9 @@ pub(crate) const AS_A_REPLICA: &str = "NORMAL";
 /// What a server promises: a commit is on the disk.
 pub(crate) const AS_A_SERVER: &str = "FULL";
 
+/// As many records as a replica pulls into one commit.
+pub(crate) const PAGE: usize = 2000;
+
 /// Records per second into SQLite, `batch` to a commit.
 pub(crate) fn sqlite(dir: &Path, records: usize, batch: usize, synchronous: &str) -> Result<f64> {
     let rows = data::messages(0..records);

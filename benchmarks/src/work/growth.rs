@@ -10,7 +10,7 @@ use synclane::{Call, Payload, Replica, Schema, Table};
 use super::seconds;
 use crate::process::Server;
 use crate::report::{Samples, Unit, row};
-use crate::{Setup, data, device};
+use crate::{Setup, data, device, floor};
 
 /// How often each small operation is timed in a round.
 const REPEATS: usize = 500;
@@ -19,6 +19,7 @@ const REPEATS: usize = 500;
 struct Figures {
     drain: Samples,
     first_sync: Samples,
+    bare: Samples,
     memory: Samples,
     write_during_pull: Samples,
     at_rest: AtRest,
@@ -47,6 +48,12 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
         Unit::Seconds,
         &large.first_sync,
         &small.first_sync,
+    );
+    grown(
+        "bare SQLite, per record",
+        Unit::Seconds,
+        &large.bare,
+        &small.bare,
     );
     grown(
         "draining, per record",
@@ -100,6 +107,8 @@ async fn round(records: usize, queued: usize, figures: &mut Figures) -> Result<(
     let (server, drained, synced) = device::drain_and_first_sync(dir.path(), records).await?;
     figures.drain.push(drained.seconds / records as f64);
     figures.first_sync.push(synced.seconds / records as f64);
+    let bare = floor::sqlite(dir.path(), records, floor::PAGE, floor::AS_A_REPLICA)?;
+    figures.bare.push(1.0 / bare);
     figures
         .memory
         .push(drained.peak_bytes.max(synced.peak_bytes));

@@ -19,11 +19,11 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
         let (_, drained, synced) = device::drain_and_first_sync(dir.path(), setup.records).await?;
         drain.push(rate(&drained.seconds));
         first.push(rate(&synced.seconds));
-        // As many to a commit as a page has.
+
         bare.push(floor::sqlite(
             dir.path(),
             setup.records,
-            2000,
+            floor::PAGE,
             floor::AS_A_REPLICA,
         )?);
         let peer = peer::run(setup, "replicate", setup.records).await?;

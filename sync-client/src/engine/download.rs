@@ -11,10 +11,8 @@ use crate::ScanReason;
 use crate::outbox::recover;
 use crate::records::pages::{self, Applied, Asked};
 use crate::records::scan;
+use crate::store::Writer;
 use crate::store::meta::Progress;
-
-/// A page is one transaction, which a local write may have to wait for.
-pub(super) const PAGE_SIZE: usize = 2000;
 
 /// How often reading may start over before the server is taken to be at fault.
 const RESTARTS: u32 = 3;
@@ -63,7 +61,7 @@ impl Engine<'_> {
     pub(super) fn request(&self, info: &ProviderInfo, progress: &Progress) -> PullRequest {
         let at = progress.reading_at();
         let mut request = PullRequest::new(progress.scope(), at.cursor)
-            .with_limit(*self.page_size.lock())
+            .with_limit(self.page_size.lock().get())
             .with_checkpoint(at.checkpoint.clone())
             .with_latest_only(progress.scan.is_some() && info.has(Capability::Retention));
         request.tables = progress
@@ -126,29 +124,23 @@ impl Engine<'_> {
         self.timed(self.provider.pull(request)).await.map(drop)
     }
 
-    /// Pulls. A link too slow for a page of this size gets smaller ones.
     async fn pull(&self, request: PullRequest) -> Result<Page> {
-        let size = *self.page_size.lock();
-        let result = self
-            .timed(self.provider.pull(request.with_limit(size)))
-            .await;
-        *self.page_size.lock() = match &result {
-            Ok(_) => (size * 2).min(PAGE_SIZE),
-            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Oversized) => {
-                size.div_ceil(2)
-            }
-            Err(_) => size,
-        };
+        let request = request.with_limit(self.page_size.lock().get());
+        let result = self.timed(self.provider.pull(request)).await;
+        self.page_size.lock().pulled(result.as_ref().err());
         result
     }
 
     pub(super) async fn apply(&self, asked: Asked, page: Page) -> Result<Applied> {
         let changes = page.changes.len() as u64;
-        let _bulk = self.store.wal.bulk().await;
-        let applied = self
-            .store
-            .write(move |w| pages::apply(w, asked, page))
-            .await?;
+        let _bulk = match page.has_more {
+            true => Some(self.store.wal.bulk().await),
+            false => None,
+        };
+        let applying =
+            move |w: &mut Writer| Ok((pages::apply(w, asked, page)?, w.counters.last_entry));
+        let (applied, last_entry) = self.store.write(applying).await?;
+        self.page_size.lock().applied(last_entry);
         if applied == Applied::Whole {
             self.tally.lock().pulled += changes;
         }

@@ -8,6 +8,7 @@ pub(crate) mod backoff;
 mod download;
 pub(crate) mod leader;
 pub(crate) mod once;
+mod page_size;
 pub(crate) mod runs;
 mod upload;
 
@@ -28,8 +29,7 @@ pub(crate) struct Engine<'a> {
     provider: &'a dyn SyncProvider,
     tally: Mutex<Tally>,
     rng: Mutex<fastrand::Rng>,
-    /// How many changes to ask for at a time.
-    page_size: Mutex<usize>,
+    page_size: Mutex<page_size::PageSize>,
     _lease: Lease,
 }
 
@@ -53,7 +53,7 @@ impl<'a> Engine<'a> {
                     .seed
                     .map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             ),
-            page_size: Mutex::new(download::PAGE_SIZE),
+            page_size: Mutex::default(),
             _lease: lease,
         }))
     }

@@ -16,6 +16,9 @@ const APPLICATION_ID: i64 = 0x5379_6e52;
 /// The format of a file is the number of these that it has been through.
 const MIGRATIONS: &[&str] = &[include_str!("../../migrations/1.sql")];
 
+/// How much space the write-ahead log keeps when it starts over.
+pub(super) const LOG_BYTES: i64 = 64 << 20;
+
 /// How long to wait for another writer, in this process or another.
 pub(crate) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -64,7 +67,7 @@ pub(super) fn open(config: &Config, workspace: Option<&WorkspaceId>) -> Db<Conne
     conn.pragma_update(None, "synchronous", synchronous)?;
     conn.pragma_update(None, "cache_size", -32 * 1024)?;
 
-    conn.pragma_update(None, "journal_size_limit", 64 << 20)?;
+    conn.pragma_update(None, "journal_size_limit", LOG_BYTES)?;
     if let Some(bytes) = config.max_size {
         let page_size: u32 = conn.pragma_query_value(None, "page_size", |row| row.get(0))?;
         let pages = u32::try_from(bytes / u64::from(page_size)).unwrap_or(u32::MAX);

@@ -3,7 +3,7 @@
 //! SQLite would do this inside a commit, and often. Keys are scattered, so a long pull
 //! changes the same pages of the index again and again: one late pass copies each once.
 
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 
 use rusqlite::{Connection, OpenFlags};
@@ -12,16 +12,19 @@ use tokio::sync::{Mutex, MutexGuard, watch};
 
 use super::{Db, Store, file};
 
-/// The log is copied when it has a quarter as many pages as the file, within these bounds.
-const SHORTEST: u32 = 2000;
-const LONGEST: u32 = 24_000;
+/// The log is copied at this many pages. During a long pull it may grow to half of the
+/// file, up to `LONGEST`.
+const USUAL: u32 = 8000;
+const LONGEST: u32 = 40_000;
 
 /// At this length a commit copies the log itself, because nothing else has.
 const OVERDUE: u32 = 2 * LONGEST;
 
 pub(crate) struct Wal {
-    /// In pages.
-    due_at: AtomicU32,
+    /// How long the log may grow during a long pull.
+    long: AtomicU32,
+    /// Whether one has gone on since the log was last copied.
+    is_pulling: AtomicBool,
     due: watch::Sender<()>,
     /// Held for each of a run of large commits, which no pass could catch up with.
     bulk: Mutex<()>,
@@ -39,7 +42,8 @@ impl Wal {
     /// Takes over from SQLite's own checkpoints on the writing connection.
     pub(super) fn watch(conn: &mut Connection) -> Db<Arc<Self>> {
         let wal = Arc::new(Self {
-            due_at: SHORTEST.into(),
+            long: USUAL.into(),
+            is_pulling: false.into(),
             due: watch::Sender::default(),
             bulk: Mutex::default(),
             copier: Copier::Unopened.into(),
@@ -51,7 +55,9 @@ impl Wal {
                 // The commit is made, and must not be reported as failed.
                 let _ = log.checkpoint();
             }
-            if pages >= watched.due_at.load(Ordering::Relaxed) {
+            let is_pulling = watched.is_pulling.load(Ordering::Relaxed);
+            let long = is_pulling.then(|| watched.long.load(Ordering::Relaxed));
+            if pages >= long.unwrap_or(USUAL) {
                 watched.due.send_replace(());
             }
             Ok(())
@@ -59,8 +65,9 @@ impl Wal {
         Ok(wal)
     }
 
-    /// To be held around a large commit that can wait, such as that of a page.
+    /// To be held around the commit of a page that more will follow.
     pub(crate) async fn bulk(&self) -> MutexGuard<'_, ()> {
+        self.is_pulling.store(true, Ordering::Relaxed);
         self.bulk.lock().await
     }
 
@@ -104,12 +111,21 @@ async fn copy(store: &Store) -> Result<()> {
         })
     };
     let pages = aside().await?;
-    let _bulk = store.wal.bulk().await;
+    let _bulk = store.wal.bulk.lock().await;
     aside().await?;
-    store.with_writer(|writer| pass(&writer.conn)).await?;
-    let due_at = (pages / 4).clamp(SHORTEST, LONGEST);
-    store.wal.due_at.store(due_at, Ordering::Relaxed);
-    Ok(())
+    aside().await?;
+    let long = (pages / 2).clamp(USUAL, LONGEST);
+    store.wal.long.store(long, Ordering::Relaxed);
+    let is_pulling = store.wal.is_pulling.swap(false, Ordering::Relaxed);
+    let last = store.with_writer(move |writer| {
+        // Giving the log's space back takes long, and a pull would need it again.
+        let kept = if is_pulling { -1 } else { file::LOG_BYTES };
+        writer
+            .conn
+            .pragma_update(None, "journal_size_limit", kept)?;
+        pass(&writer.conn).map(drop)
+    });
+    last.await
 }
 
 /// Copies what no reader is in the way of, and gives the file's size in pages.

@@ -9,6 +9,7 @@ mod conflicts;
 mod encryption;
 mod engine;
 mod file;
+mod fixture;
 mod found;
 mod outbox;
 mod processes;

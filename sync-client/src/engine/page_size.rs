@@ -1,0 +1,70 @@
+//! How many changes to ask for at a time.
+
+use synclane_core::{Error, ErrorKind};
+
+/// A page is one transaction. Large ones cost less per change, but a local write may have
+/// to wait for one, so they are small for a while after the application has written.
+const LARGE: usize = 2000;
+const SMALL: usize = 500;
+const SMALL_PAGES: u32 = 100;
+
+#[derive(Debug)]
+pub(super) struct PageSize {
+    /// What the link can carry in time.
+    carried: usize,
+    last_entry: Option<i64>,
+    small_pages_left: u32,
+}
+
+impl Default for PageSize {
+    fn default() -> Self {
+        Self {
+            carried: LARGE,
+            last_entry: None,
+            small_pages_left: 0,
+        }
+    }
+}
+
+impl PageSize {
+    pub(super) fn get(&self) -> usize {
+        match self.small_pages_left {
+            0 => self.carried,
+            _ => self.carried.min(SMALL),
+        }
+    }
+
+    pub(super) fn pulled(&mut self, error: Option<&Error>) {
+        self.carried = match error.map(Error::kind) {
+            None => (self.carried * 2).min(LARGE),
+            Some(ErrorKind::Unavailable | ErrorKind::Oversized) => self.get().div_ceil(2),
+            Some(_) => self.carried,
+        };
+    }
+
+    /// A page is in, and the outbox's newest entry is `last_entry`.
+    pub(super) fn applied(&mut self, last_entry: i64) {
+        self.small_pages_left = match self.last_entry.replace(last_entry) {
+            Some(before) if before != last_entry => SMALL_PAGES,
+            _ => self.small_pages_left.saturating_sub(1),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_are_small_only_while_the_application_writes() {
+        let mut size = PageSize::default();
+        size.applied(7);
+        assert_eq!(size.get(), LARGE);
+        for _ in 0..SMALL_PAGES {
+            size.applied(8);
+            assert_eq!(size.get(), SMALL);
+        }
+        size.applied(8);
+        assert_eq!(size.get(), LARGE);
+    }
+}
