@@ -163,30 +163,29 @@ impl Lane {
         conn: &mut PgConnection,
         turn: &[Waiting],
     ) -> Result<Vec<PushResponse>> {
-        let rules = &self.lanes.backend.rules;
-        let batches = || {
-            let batch = |waiting: &Waiting| Batch::new(rules, waiting.request.clone());
-            turn.iter().map(batch).collect::<Result<Vec<_>>>()
-        };
-        let mut first = batches()?;
-        let is_guess = match &mut first[..] {
-            [only] => only.guess(),
-            _ => false,
-        };
-        match self.transact(conn, first, is_guess).await? {
-            (_, false) if is_guess => Ok(self.transact(conn, batches()?, false).await?.0),
-            (responses, _) => Ok(responses),
+        let mut may_guess = turn.len() == 1;
+        loop {
+            match self.transact(conn, turn, may_guess).await? {
+                Some(responses) => return Ok(responses),
+                None => may_guess = false,
+            }
         }
     }
 
-    /// Also says whether anything was committed. After a guess that proves wrong, nothing is.
+    /// Gives none, and commits nothing, after a [guess](Batch::guess) that proved wrong.
     async fn transact(
         &self,
         conn: &mut PgConnection,
-        batches: Vec<Batch<'_>>,
-        is_guess: bool,
-    ) -> Result<(Vec<PushResponse>, bool)> {
+        turn: &[Waiting],
+        may_guess: bool,
+    ) -> Result<Option<Vec<PushResponse>>> {
         let backend = &*self.lanes.backend;
+        let mut batches = (turn.iter())
+            .map(|waiting| Batch::new(&backend.rules, waiting.request.clone()))
+            .collect::<Result<Vec<_>>>()?;
+        if may_guess {
+            batches.iter_mut().for_each(Batch::guess);
+        }
         let mut tx = conn.begin_with(BEGIN).answer().await?;
         let mut ledger =
             Ledger::open(backend, &mut tx, &self.workspace, Owner::Provider, &batches).await?;
@@ -194,16 +193,16 @@ impl Lane {
         for batch in batches {
             responses.push(ledger.judge(batch).await?);
         }
+        let is_guess = ledger.is_guess;
         let mut results = responses.iter().flat_map(|response| &response.results);
-        let is_sound = !is_guess || results.all(|result| result.status == OpStatus::Applied);
-        let has_written = is_sound && ledger.close().await?;
-        if has_written {
+        let may_hold = !is_guess || results.all(|result| result.status == OpStatus::Applied);
+        if may_hold && ledger.close().await? {
             tx.commit().answer().await?;
             backend.live.moved(&self.workspace);
-        } else {
-            tx.rollback().answer().await?;
+            return Ok(Some(responses));
         }
-        Ok((responses, has_written))
+        tx.rollback().answer().await?;
+        Ok((!is_guess).then_some(responses))
     }
 }
 

@@ -26,14 +26,12 @@ impl<'a> Batch<'a> {
     }
 
     /// Guesses that nothing is stored for a large batch of first revisions, such as an
-    /// import's, and says whether it did. Storing it checks that: each operation that
-    /// applies inserts its key and its id under a primary key. So the guess holds if all
-    /// apply and all is stored.
-    pub(crate) fn guess(&mut self) -> bool {
+    /// import's. Storing it checks that: each operation that applies inserts its key and
+    /// its id under a primary key. So the guess holds if all apply and all is stored.
+    pub(crate) fn guess(&mut self) {
         let ops = &self.planner.request().ops;
         let is_first = |op: &Operation| op.kind == OperationKind::Put && op.stamp.clock == 1;
         self.is_guess = ops.len() >= WORTH_A_GUESS && ops.iter().all(is_first);
-        self.is_guess
     }
 
     /// The keys to look up first. After a guess, those are only the parents.

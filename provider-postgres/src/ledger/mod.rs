@@ -47,7 +47,7 @@ pub(crate) struct Ledger<'a> {
     receipts: HashMap<OpId, Option<Receipt>>,
     unstored: Unstored,
     /// Whether a batch was judged by a [guess](Batch::guess).
-    is_guess: bool,
+    pub(crate) is_guess: bool,
     pub(crate) has_written: bool,
 }
 
