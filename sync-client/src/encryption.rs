@@ -77,7 +77,7 @@ impl Replica {
             let mut conn = file::connect(&config, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             // Leaving the write-ahead log takes the file for oneself, and leaves no
             // page behind under the old key.
-            conn.busy_handler(None)?;
+            conn.busy_timeout(std::time::Duration::ZERO)?;
             conn.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
             conn.pragma_update(None, "journal_mode", "DELETE")?;
             new.set(&conn, "rekey")?;

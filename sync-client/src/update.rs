@@ -1,6 +1,6 @@
 //! Works out what a typed update changed.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -76,7 +76,8 @@ fn rebuild(sides: [&str; 3], depth: usize) -> Result<Option<Payload>> {
 }
 
 /// An element that did not change stays as it is stored, wherever it moved. One that did
-/// is taken for an edit of the one in its place, if the array kept its length.
+/// is an edit of the one with its `id`; or, with no ids, of the one in its place, if
+/// nothing else changed. Any other is new: better no members than another element's.
 fn elements(
     stored: Vec<&RawValue>,
     before: Vec<&RawValue>,
@@ -103,14 +104,22 @@ fn elements(
         false => displaced.get_mut(after[at].get())?.pop_front(),
     };
     let origins: Vec<_> = (0..after.len()).map(origin).collect();
-    let kept: HashSet<_> = origins.iter().flatten().collect();
+    let left = Vec::from_iter(displaced.into_values().flatten());
+    let mut by_id = HashMap::new();
+    for &at in &left {
+        // An id that two elements have names neither.
+        let shared = by_id.entry(id_of(before[at])).and_modify(|at| *at = None);
+        shared.or_insert(Some(at));
+    }
+    let is_only_change = |at| before.len() == after.len() && left == [at];
 
     let mut texts = Vec::with_capacity(after.len());
     for (at, origin) in origins.iter().enumerate() {
-        let is_edit = origin.is_none() && before.len() == after.len() && !kept.contains(&at);
-        let edited = match is_edit {
-            true => rebuild([stored[at].get(), before[at].get(), after[at].get()], depth)?,
-            false => None,
+        let id = origin.is_none().then(|| id_of(after[at]));
+        let id = id.filter(|id| id.is_some() || is_only_change(at));
+        let edited = match id.and_then(|id| by_id.remove(&id)?) {
+            Some(of) => rebuild([stored[of].get(), before[of].get(), after[at].get()], depth)?,
+            None => None,
         };
         let unedited = origin.map_or(after[at], |origin| stored[origin]);
         texts.push(
@@ -121,6 +130,11 @@ fn elements(
         );
     }
     Payload::parse(&format!("[{}]", texts.join(","))).map(Some)
+}
+
+fn id_of(element: &RawValue) -> Option<String> {
+    let element = Payload::parse(element.get()).ok()?;
+    Fields::of(&element).ok()?.get("id").map(String::from)
 }
 
 /// Whether `known` can be what the type made of the element `stored`: the members

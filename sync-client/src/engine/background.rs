@@ -1,11 +1,13 @@
 //! Stays connected: sends at once, receives live, and comes back after trouble.
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use synclane_core::{Error, ErrorKind, ProviderInfo, Result, SyncProvider};
+use futures_util::stream::Peekable;
+use synclane_core::{Error, ErrorKind, PageStream, ProviderInfo, Result, SyncProvider};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -193,7 +195,10 @@ impl Engine<'_> {
             cursor: progress.position.cursor,
             epoch: progress.epoch,
         };
-        let mut pages = self.provider.subscribe(self.request(info, &progress));
+        let mut pages = self
+            .provider
+            .subscribe(self.request(info, &progress))
+            .peekable();
         let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let (mut tick, mut overdue, mut heard) = (0, None, Instant::now());
@@ -218,11 +223,11 @@ impl Engine<'_> {
                         return Ok(());
                     }
                     if tick % TICKS_PER_CHECK == 1 {
-                        self.report_cursor().await?;
+                        beside(&mut pages, self.report_cursor()).await?;
                         self.prune().await?;
                     }
                     if tick % TICKS_PER_CHECK == 0 && heard.elapsed() >= TICK {
-                        self.catch_up(info).await?;
+                        beside(&mut pages, self.catch_up(info)).await?;
                         let progress = self.store.progress().await?;
                         if (progress.position.cursor, progress.epoch) != (asked.cursor, asked.epoch) {
                             return Ok(());
@@ -300,6 +305,20 @@ impl Engine<'_> {
         while began.elapsed() < quiet.saturating_mul(DEBOUNCES)
             && tokio::time::timeout(quiet, work.changed()).await.is_ok()
         {}
+    }
+}
+
+/// Makes `call` while the subscription runs on to its next page. Left standing, that might
+/// hold what the call needs, such as the lock on a token that it is renewing.
+async fn beside<T>(pages: &mut Peekable<PageStream<'_>>, call: impl Future<Output = T>) -> T {
+    let running = async {
+        Pin::new(pages).peek().await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        biased;
+        answer = call => answer,
+        never = running => never,
     }
 }
 

@@ -133,13 +133,16 @@ impl Engine<'_> {
 
     pub(super) async fn apply(&self, asked: Asked, page: Page) -> Result<Applied> {
         let changes = page.changes.len() as u64;
-        let _bulk = match page.has_more {
+        let bulk = match page.has_more {
             true => Some(self.store.wal.bulk().await),
             false => None,
         };
         let applying =
             move |w: &mut Writer| Ok((pages::apply(w, asked, page)?, w.counters.last_entry));
         let (applied, last_entry) = self.store.write(applying).await?;
+        if bulk.is_none() {
+            self.store.wal.end_bulk();
+        }
         self.page_size.lock().applied(last_entry);
         if applied == Applied::Whole {
             self.tally.lock().pulled += changes;

@@ -63,6 +63,8 @@ impl Engine<'_> {
         on_answer: &(dyn Fn() + Sync),
     ) -> Result<Drained> {
         let (mut drained, mut strikes) = (Drained::default(), 0);
+        // Calls that hang may be due again by the time that the last has given up.
+        let mut is_writes_turn = false;
         loop {
             let now = self.store.config.clock.now();
             // The upper bound is for a wall clock that was set back.
@@ -73,7 +75,9 @@ impl Engine<'_> {
                 provider: info.clone(),
                 entries: pace.entries.min(info.limits.batch_ops),
                 bytes: pace.bytes.min(info.limits.batch_bytes),
-                takes_calls: self.store.config.call_sender.is_some() && pace.api_pause.is_none(),
+                takes_calls: self.store.config.call_sender.is_some()
+                    && pace.api_pause.is_none()
+                    && !is_writes_turn,
                 impatient: tried.as_deref().cloned(),
             };
             let claimed = self.store.write(move |w| {
@@ -82,11 +86,17 @@ impl Engine<'_> {
                 claim::claim(w, &appetite)
             });
             let (units, trouble) = match claimed.await? {
+                Claim::Nothing(_) if std::mem::take(&mut is_writes_turn) => continue,
                 Claim::Nothing(due) => {
                     drained.next_due = due.into_iter().chain(pace.api_pause).min();
                     return Ok(drained);
                 }
-                Claim::Call(call) => (vec![call.unit], self.send_call(*call, pace).await?),
+                Claim::Call(call) => {
+                    let units = vec![call.unit];
+                    let trouble = self.send_call(*call, pace).await?;
+                    is_writes_turn = trouble.is_some();
+                    (units, trouble)
+                }
                 Claim::Batch(batch) => {
                     let flight = batch.flight.clone();
                     let trouble = match self.push(batch).await {
@@ -188,7 +198,7 @@ impl Engine<'_> {
     /// Gives the error for which the call was put off, if it was. Trouble with the
     /// API pauses all calls, so that they keep their order, and no record writes.
     async fn send_call(&self, mut call: Item, pace: &mut Pace) -> Result<Option<Error>> {
-        let id = call.id;
+        let (id, was_down) = (call.id, pace.api_failures > 0 || call.note.misses > 0);
         let request = self
             .store
             .write(move |w| calls::prepare(w, &mut call))
@@ -203,7 +213,8 @@ impl Engine<'_> {
             .await?
         {
             Ok(trouble) => {
-                if std::mem::take(&mut pace.api_failures) > 0 && trouble.is_none() {
+                pace.api_failures = 0;
+                if was_down && trouble.is_none() {
                     self.store.write(calls::wake).await?;
                 }
                 self.tally.lock().pushed += u64::from(trouble.is_none());

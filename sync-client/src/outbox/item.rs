@@ -353,7 +353,7 @@ impl Item {
     /// Whether `record` is what the application saw, in all that this write replaces.
     pub(crate) fn was_written_over(&self, record: Option<&Payload>) -> Db<bool> {
         let (Some(seen), Some(record)) = (&self.before, record) else {
-            return Ok(false);
+            return Ok(self.before.is_none() && record.is_none());
         };
         if self.kind != Kind::Patch {
             return Ok(seen.same_value(record));

@@ -85,12 +85,13 @@ fn rebase(w: &mut Writer) -> Db<()> {
         let first = Version::new(1);
         let (present, mut record) = (row.confirmed.live_version(), row.confirmed.payload);
         for mut item in Item::on_record(&w.conn, id)? {
+            let saw_it = item.was_written_over(record.as_ref())?;
             if !item.base_version.is_zero() {
-                let saw_it = item.was_written_over(record.as_ref())?;
                 item.base_version = if saw_it { present.max(first) } else { first };
                 item.rewrite(&w.conn)?;
             }
-            if item.state.is_underway() && item.laid {
+            // One that is contested must not hide the other write from those after it.
+            if saw_it && item.state.is_underway() && item.laid {
                 record = item.lay_over(record.as_ref())?;
             }
         }

@@ -14,11 +14,12 @@ mod writer;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::maybe_done;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags};
 use synclane_core::{DeviceId, Error, ErrorKind, Result, Schema, WorkspaceId};
 use tokio::sync::{OwnedMutexGuard, Semaphore};
-use tokio::task::JoinError;
+use tokio::task::{JoinError, unconstrained};
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::signals::{Signals, Touched};
@@ -127,8 +128,12 @@ impl Store {
         job: impl FnOnce(Turn) -> Db<T> + Send + 'static,
     ) -> Result<T> {
         let inline = self.config.seed.is_some();
+        // It joins the queue here, so that calls keep the order in which they were made.
+        let mut turn = Box::pin(maybe_done(unconstrained(turn)));
+        let _ = futures_util::poll!(&mut turn);
         let work = async move {
-            let turn = turn.await?;
+            turn.as_mut().await;
+            let turn = turn.as_mut().take_output().ok_or_else(closed)??;
             off_thread(inline, move || job(turn)).await
         };
         if inline {

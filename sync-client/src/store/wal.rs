@@ -23,7 +23,7 @@ const OVERDUE: u32 = 2 * LONGEST;
 pub(crate) struct Wal {
     /// How long the log may grow during a long pull.
     long: AtomicU32,
-    /// Whether one has gone on since the log was last copied.
+    /// Whether one is under way.
     is_pulling: AtomicBool,
     due: watch::Sender<()>,
     /// Held for each of a run of large commits, which no pass could catch up with.
@@ -71,6 +71,13 @@ impl Wal {
         self.bulk.lock().await
     }
 
+    /// A pull has come to its last page, so the log can be short again.
+    pub(crate) fn end_bulk(&self) {
+        if self.is_pulling.swap(false, Ordering::Relaxed) {
+            self.due.send_replace(());
+        }
+    }
+
     /// Blocks until a pass under way has ended.
     pub(super) fn close(&self) {
         *self.copier.lock() = Copier::Closed;
@@ -83,13 +90,19 @@ pub(super) fn keep_short(store: &Arc<Store>) -> impl Future<Output = ()> + use<>
     async move {
         while due.changed().await.is_ok() {
             let Some(store) = store.upgrade() else { return };
-            let closed = &store.signals.closed;
+            let (closed, was_pulling) = (
+                &store.signals.closed,
+                store.wal.is_pulling.load(Ordering::Relaxed),
+            );
             match closed.run_until_cancelled(copy(&store)).await {
                 None => return,
                 Some(Err(error)) => tracing::debug!("cannot copy the log: {error:#}"),
                 Some(Ok(())) => {}
             }
-            due.mark_unchanged();
+            // What was due during the passes is done, unless a pull has ended meanwhile.
+            if was_pulling == store.wal.is_pulling.load(Ordering::Relaxed) {
+                due.mark_unchanged();
+            }
         }
     }
 }
@@ -116,7 +129,7 @@ async fn copy(store: &Store) -> Result<()> {
     aside().await?;
     let long = (pages / 2).clamp(USUAL, LONGEST);
     store.wal.long.store(long, Ordering::Relaxed);
-    let is_pulling = store.wal.is_pulling.swap(false, Ordering::Relaxed);
+    let is_pulling = store.wal.is_pulling.load(Ordering::Relaxed);
     let last = store.with_writer(move |writer| {
         // Giving the log's space back takes long, and a pull would need it again.
         let kept = if is_pulling { -1 } else { file::LOG_BYTES };

@@ -261,3 +261,31 @@ async fn a_call_that_could_leave_the_api_is_refused() {
         assert_eq!(a.call(call).await.unwrap_err().kind(), ErrorKind::Invalid);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_hang_never_starve_record_writes() {
+    struct Hanging;
+
+    #[async_trait]
+    impl CallSender for Hanging {
+        async fn send(&self, _: CallRequest) -> Result<CallResponse> {
+            std::future::pending().await
+        }
+    }
+
+    let world = World::new().paused();
+    let a = world
+        .builder("a")
+        .with_call_sender(Hanging)
+        .open()
+        .await
+        .unwrap();
+    for path in ["a", "b", "c"] {
+        a.call(Call::new("POST", path)).await.unwrap();
+    }
+    a.connect(world.server.clone());
+    tokio::time::sleep(Duration::from_secs(3600)).await;
+    notes(&a).put("n", &json!({})).await.unwrap();
+    tokio::time::sleep(Duration::from_secs(300)).await;
+    assert_eq!(world.logged_keys().await, ["n"]);
+}

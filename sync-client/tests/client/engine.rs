@@ -431,3 +431,44 @@ async fn a_sync_while_connected_is_done_by_the_background_engine() {
         Connection::Disconnected
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn upkeep_does_not_wait_for_what_the_subscription_holds() {
+    /// Its subscription takes a while to start, under a lock that reports need too.
+    struct Locking(MemoryProvider, tokio::sync::Mutex<()>);
+
+    #[async_trait]
+    impl SyncProvider for Locking {
+        async fn push(&self, request: PushRequest) -> Result<PushResponse> {
+            self.0.push(request).await
+        }
+
+        async fn pull(&self, request: PullRequest) -> Result<Page> {
+            self.0.pull(request).await
+        }
+
+        fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
+            Box::pin(futures_util::FutureExt::flatten_stream(async {
+                let _held = self.1.lock().await;
+                tokio::time::sleep(Duration::from_secs(5)).await;
+                self.0.subscribe(request)
+            }))
+        }
+
+        async fn report_cursor(&self, report: CursorReport) -> Result<()> {
+            let _held = self.1.lock().await;
+            self.0.report_cursor(report).await
+        }
+    }
+
+    let world = World::new().paused();
+    let (a, b) = world.two_with(json!({})).await;
+    notes(&b).put("n", &json!({"edits": 1})).await.unwrap();
+    world.sync([&b]).await;
+    a.connect(Locking(world.server.clone(), Default::default()));
+    tokio::time::sleep(Duration::from_secs(10)).await;
+    notes(&b).put("n", &json!({"edits": 2})).await.unwrap();
+    world.sync([&b]).await;
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(note(&a).await, Some(json!({"edits": 2})));
+}

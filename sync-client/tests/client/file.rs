@@ -135,3 +135,28 @@ async fn an_open_replica_stops_writing_once_a_newer_version_has_migrated_its_fil
         assert_eq!(error.kind(), ErrorKind::Unsupported);
     }
 }
+
+#[tokio::test]
+async fn the_write_ahead_log_is_copied_and_starts_over() {
+    let world = World::new();
+    let a = world.device("a").await;
+    let large = json!({"text": "x".repeat(400_000)});
+    for key in 0..200 {
+        notes(&a).put(&key.to_string(), &large).await.unwrap();
+    }
+    let size = |name| std::fs::metadata(world.path(name)).unwrap().len();
+    soon(async {
+        while size("a") < 100_000_000 || size("a-wal") > 64 << 20 {
+            notes(&a).put("n", &large).await.unwrap();
+        }
+    })
+    .await;
+    assert_eq!(
+        keys(&a)
+            .await
+            .iter()
+            .filter(|key| *key != "notes/n")
+            .count(),
+        200
+    );
+}

@@ -413,26 +413,48 @@ async fn an_update_keeps_unknown_fields_inside_arrays() {
     }
     #[derive(serde::Serialize, serde::Deserialize)]
     struct Item {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        id: Option<u8>,
         n: u8,
     }
 
     let world = World::new();
     let a = world.device("a").await;
     let (one, two) = (json!({"n": 1, "new": "a"}), json!({"n": 2, "new": "b"}));
-    let edits: [(fn(&mut List), _); 4] = [
+    let plain = json!([one, two]);
+    let named = json!([{"id": 1, "n": 1, "new": "a"}, {"id": 2, "n": 2, "new": "b"}]);
+    type Edit = fn(&mut List);
+    let swap_and_renumber: Edit = |list| {
+        list.items.reverse();
+        list.items.iter_mut().for_each(|item| item.n += 10);
+    };
+    let edits: [(_, Edit, _); 7] = [
         (
-            |list| list.items.insert(0, Item { n: 0 }),
+            &plain,
+            |list| list.items.insert(0, Item { id: None, n: 0 }),
             json!([{"n": 0}, one, two]),
         ),
-        (|list| list.items.reverse(), json!([two, one])),
-        (|list| _ = list.items.remove(0), json!([two])),
+        (&plain, |list| list.items.reverse(), json!([two, one])),
+        (&plain, |list| _ = list.items.remove(0), json!([two])),
         (
+            &plain,
             |list| list.items[1].n = 7,
             json!([one, {"n": 7, "new": "b"}]),
         ),
+        (&plain, swap_and_renumber, json!([{"n": 12}, {"n": 11}])),
+        (
+            &named,
+            swap_and_renumber,
+            json!([{"id": 2, "n": 12, "new": "b"}, {"id": 1, "n": 11, "new": "a"}]),
+        ),
+        (
+            &named,
+            |list| list.items[1].id = Some(3),
+            json!([named[0], {"id": 3, "n": 2}]),
+        ),
     ];
-    for (edit, items) in edits {
-        let stored = json!({"items": [one, two], "tags": ["z", "a"]});
+    for (before, edit, items) in edits {
+        let stored = json!({"items": before, "tags": ["z", "a"]});
         notes(&a).put("n", &stored).await.unwrap();
         let editing = move |list: &mut List| {
             edit(list);
@@ -444,4 +466,20 @@ async fn an_update_keeps_unknown_fields_inside_arrays() {
             .unwrap();
         assert_eq!(note(&a).await, Some(json!({"items": items, "tags": ["z"]})));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn concurrent_writes_apply_in_the_order_in_which_they_were_made() {
+    let world = World::new();
+    let a = world.device("a").await;
+    // On a worker, where the task that was spawned last runs first.
+    let writing = tokio::spawn(async move {
+        let (notes, values) = (notes(&a), [1, 2, 3].map(|n| json!({ "n": n })));
+        for _ in 0..50 {
+            let [one, two, three] = values.each_ref().map(|value| notes.put("n", value));
+            futures_util::try_join!(one, two, three).unwrap();
+            assert_eq!(note(&a).await, Some(json!({"n": 3})));
+        }
+    });
+    writing.await.unwrap();
 }

@@ -339,3 +339,26 @@ async fn after_a_restore_an_older_edit_does_not_beat_a_newer_one() {
         assert_eq!(note(&b).await, Some(expected), "{policy:?}");
     }
 }
+
+#[tokio::test]
+async fn after_a_restore_no_edit_of_a_run_replaces_a_write_that_it_never_saw() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"title": "first"})).await;
+    let backup = world.server.backup();
+    let careful = notes(&a).with_policy(ConflictPolicy::ServerWins);
+    for title in ["second", "third"] {
+        careful
+            .patch("n", &json!({ "title": title }))
+            .await
+            .unwrap();
+        world.sync([&a]).await;
+    }
+    world.server.restore(backup);
+    notes(&b)
+        .patch("n", &json!({"title": "theirs"}))
+        .await
+        .unwrap();
+    world.sync([&b, &a]).await;
+    assert_eq!(note(&a).await, Some(json!({"title": "theirs"})));
+    assert_eq!(entries(&a, EntryFilter::lost()).await.len(), 2);
+}
