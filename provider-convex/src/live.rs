@@ -11,6 +11,7 @@ use synclane_core::{
     Version,
 };
 use tokio::time::{Instant, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::link::Link;
 use crate::session::{Session, decode};
@@ -27,8 +28,23 @@ pub(crate) struct Head {
     checkpoint: Option<Checkpoint>,
 }
 
-pub(crate) fn follow(link: &Link, mut request: PullRequest) -> PageStream<'_> {
+/// Each page is fetched in a task. A reader who stops polling half way would otherwise
+/// keep the turn to connect, or to make a large pull, from every other call.
+pub(crate) fn follow(link: Arc<Link>, request: PullRequest) -> PageStream<'static> {
+    let step = |pages: PageStream<'static>| async {
+        let (page, rest) = AbortOnDropHandle::new(tokio::spawn(pages.into_future()))
+            .await
+            .ok()?;
+        Some((page?, rest))
+    };
+    futures_util::stream::unfold(pages(link, request), step)
+        .fuse()
+        .boxed()
+}
+
+fn pages(link: Arc<Link>, mut request: PullRequest) -> PageStream<'static> {
     Box::pin(async_stream::try_stream! {
+        let link = &*link;
         Limits::check_pull(&request)?;
         // Watching starts before the first pull, so no commit falls between them.
         let mut watch = Watch::open(link, &request.scope).await?;

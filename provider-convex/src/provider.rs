@@ -115,7 +115,7 @@ impl SyncProvider for ConvexProvider {
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        live::follow(&self.link, request)
+        live::follow(Arc::clone(&self.link), request)
     }
 
     async fn info(&self) -> Result<ProviderInfo> {

@@ -64,9 +64,10 @@ export function maintenanceFunctions(settings: Settings): MaintenanceFunctions {
         // A backup holds no scheduled steps, and a new hook has had none: start the backlog again.
         if (isBusy(workspace) || workspace.mirrors !== settings.mirrors || workspace.mirroredUpTo < workspace.head) {
           await backlogStep(ctx, settings, workspace, 0);
-        } else if (!(await compactionStep(ctx, workspace, settings.retention)).done) {
-          await ctx.scheduler.runAfter(0, sweepWorkspace, args);
+        } else if ((await compactionStep(ctx, workspace, settings.retention)).done) {
+          return;
         }
+        await ctx.scheduler.runAfter(0, sweepWorkspace, args);
       },
     }),
   };

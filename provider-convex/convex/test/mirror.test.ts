@@ -65,6 +65,16 @@ test("a new hook is shown the records from before it", async () => {
   await until(async () => (await backend.documents("threads")).length === 1);
 });
 
+test("the cron goes on to compact once it has shown a new hook the records", async () => {
+  const backend = new Backend({ ...chatApp, modules: { synclane: synclane() } });
+  await backend.push([op("put", "threads", "t", { title: "Old" }), op("delete", "threads", "gone")]);
+  backend.deploy({
+    synclane: synclane({ hooks: { threads: { apply: () => Promise.resolve() } }, retention: { retentionMs: 0 } }),
+  });
+  await backend.runInternal("synclane:sweep");
+  await until(async () => (await backend.pull()).horizon === 2);
+});
+
 test("values are held to the column's type and to what Convex can store", () => {
   const tag = v.union(v.literal("a"), v.object({ name: v.string(), on: v.optional(v.boolean()) }));
   const columns = {

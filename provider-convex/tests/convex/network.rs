@@ -150,3 +150,13 @@ async fn disposing_ends_subscriptions_and_calls() {
     assert_eq!(kind(next(&mut pages).await), ErrorKind::Closed);
     assert_eq!(kind(provider.push(note("n")).await), ErrorKind::Closed);
 }
+
+#[tokio::test]
+async fn a_subscription_that_is_left_half_way_holds_up_no_call() {
+    let local = LocalConvex::start();
+    let provider = server(&local);
+    let mut pages = provider.subscribe(from_start());
+    assert!(futures_util::poll!(pages.next()).is_pending());
+    provider.push(note("through")).await.unwrap();
+    next(&mut pages).await.unwrap();
+}
