@@ -9,6 +9,7 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use flate2::bufread::MultiGzDecoder;
 use futures_util::StreamExt;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use synclane_core::{Error, ErrorKind, Limits, Result};
 use tokio::time::Instant;
@@ -102,6 +103,12 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T> {
     let invalid = |message| Error::new(ErrorKind::Invalid, message);
     let text =
         std::str::from_utf8(body).map_err(|cause| invalid(format!("malformed JSON: {cause}")))?;
+    // serde would take an array of the members' values too.
+    if !text.trim_start().starts_with('{') && serde_json::from_str::<IgnoredAny>(text).is_ok() {
+        return Err(invalid(
+            "malformed request: the body must be a JSON object".into(),
+        ));
+    }
     serde_json::from_str(text).map_err(|cause| match cause.is_data() {
         true => invalid(format!("malformed request: {}", brief(&cause))),
         false => invalid(format!("malformed JSON: {cause}")),

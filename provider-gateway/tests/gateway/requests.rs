@@ -278,3 +278,12 @@ fn bad_settings_of_a_client_are_refused_without_showing_secrets() {
     let builder = builder().with_header("cookie", "hunter2");
     assert!(!format!("{builder:?} {:?}", builder.clone().build()).contains("hunter2"));
 }
+
+#[tokio::test]
+async fn a_body_that_is_no_object_is_refused() {
+    let server = Server::open().await;
+    for body in ["null", r#"[{"workspaceId":"w"},[]]"#] {
+        let message = refused(server.post("push", body), 400, "VALIDATION_ERROR").await;
+        assert!(message.contains("must be a JSON object"), "{message}");
+    }
+}

@@ -63,6 +63,7 @@ fn a_bad_file_is_refused_with_its_line_and_nothing_is_stored() {
         (third(br#"{"id":null}"#), "string or a number"),
         (third(br#"{"id":""}"#), "empty"),
         (third(b"{\"id\":\"caf\xe9\"}"), "UTF-8"),
+        (third(b"{\"id\":\"\x95\x5c\x8e\xa6\"}"), "UTF-8"),
         (third(huge.as_bytes()), "limit"),
         (third(deep.as_bytes()), "nested"),
         (half.concat(), "UTF-16"),

@@ -104,7 +104,8 @@ pub(crate) fn conclude(ending: Ending) -> ExitCode {
 fn usual_advice(kind: ErrorKind) -> Option<&'static str> {
     Some(match kind {
         ErrorKind::Unauthenticated => {
-            "put a valid token in SYNCLANE_TOKEN or pass --token-file; `synclane token` makes one"
+            "put a valid token in SYNCLANE_TOKEN or pass --token-file; `synclane token` makes one. \
+             For Convex, check SYNCLANE_CONVEX_KEY too"
         }
         ErrorKind::Forbidden => "`synclane member add` gives a user a role in a workspace",
         ErrorKind::WrongUser => "use the token of this replica's user, or another replica",

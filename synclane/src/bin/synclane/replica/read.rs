@@ -6,7 +6,7 @@ use synclane::{Collection, Error, ErrorKind, Payload, RecordKey, Replica, Result
 
 use super::{Db, Record, check_table};
 use crate::ending::{Advise, Done, Ending, invalid};
-use crate::output::{Output, print};
+use crate::output::{Output, note, print};
 
 #[derive(Args)]
 pub(crate) struct Get {
@@ -48,6 +48,9 @@ impl Export {
     pub(crate) async fn run(self) -> Ending {
         let export = async |replica: &Replica| {
             check_table(replica, &self.table)?;
+            if !replica.tables().await?.contains(&self.table) {
+                note!("warning: this replica has no table {}", self.table);
+            }
             let records = replica.collection::<Payload>(&self.table);
             let mut output = Output::new();
             let first = records.list_after("", PAGE).await?;

@@ -154,13 +154,12 @@ impl<R: BufRead> Objects<R> {
     fn diagnose(&self, start: u64) -> Error {
         let parse = |text| serde_json::from_slice::<serde::de::IgnoredAny>(text).err();
         let is_cut_off = self.text.len() >= OBJECT_BYTES;
-        let Some(cause) = parse(&self.text) else {
-            let valid = self
-                .text
-                .utf8_chunks()
-                .next()
-                .map_or("", |chunk| chunk.valid());
-            let line = start + valid.matches('\n').count() as u64;
+        // In some code pages a character's second byte is a backslash, so this comes first.
+        let stray = std::str::from_utf8(&self.text).err();
+        let stray = stray.filter(|stray| stray.error_len().is_some());
+        let Some(cause) = parse(&self.text).filter(|_| stray.is_none()) else {
+            let valid = &self.text[..stray.map_or(0, |stray| stray.valid_up_to())];
+            let line = start + valid.iter().filter(|byte| **byte == b'\n').count() as u64;
             return at_line(
                 line,
                 invalid("the text is not UTF-8 or UTF-16; save it as UTF-8"),
