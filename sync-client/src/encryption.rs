@@ -74,7 +74,7 @@ impl Replica {
             .with_key(old)
             .into_config();
         let changing = store::off_thread(false, move || {
-            let mut conn = file::connect(&config, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            let conn = file::connect(&config, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             // Leaving the write-ahead log takes the file for oneself, and leaves no
             // page behind under the old key.
             conn.busy_timeout(std::time::Duration::ZERO)?;

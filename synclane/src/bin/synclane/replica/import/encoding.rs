@@ -8,12 +8,14 @@ use crate::ending::invalid;
 
 const BUFFER: usize = 64 << 10;
 
+type ByteOrder = fn([u8; 2]) -> u16;
+
 /// `input` as UTF-8 with no byte-order mark. JSON starts with an ASCII character, so
 /// UTF-16 shows by a zero among the first two bytes even where it has no mark.
 pub(super) fn utf8(mut input: impl Read + 'static) -> Result<Box<dyn BufRead>> {
     let mut start = Vec::new();
     (input.by_ref().take(4).read_to_end(&mut start)).map_err(unreadable)?;
-    let (mark, unit): (_, Option<fn([u8; 2]) -> u16>) = match start[..] {
+    let (mark, unit): (_, Option<ByteOrder>) = match start[..] {
         [0, 0, ..] | [_, _, 0, 0] => {
             return Err(invalid("it is UTF-32, or no text; save it as UTF-8"));
         }
@@ -57,7 +59,7 @@ pub(super) fn unreadable(cause: io::Error) -> Error {
 
 struct Utf16<R> {
     bytes: R,
-    unit: fn([u8; 2]) -> u16,
+    unit: ByteOrder,
     /// Kept back until the text before it is read, so that its line is known.
     fault: Option<io::Error>,
 }
