@@ -1,6 +1,6 @@
 //! Records what a backend commits, replays it, and moves workspaces between backends.
 //!
-//! All of it works through [`SyncProvider`](crate::SyncProvider), and so with any backend.
+//! All of it works through [`SyncProvider`], and so with any backend.
 //!
 //! ```
 //! use synclane::MemoryProvider;
