@@ -9,7 +9,7 @@ use crate::error::damaged;
 use crate::rows;
 use crate::sql::{Script, column};
 
-/// A page that reaches the head takes one round trip, and any other two.
+/// A page of a scan, or one that reaches the head, takes one round trip, and any other two.
 #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?request.scope.workspace))]
 pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Page> {
     Limits::check_pull(request)?;
@@ -37,15 +37,10 @@ pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Pag
         }
 
         let mut page = builder.finish();
+        let end = Commit::to_vouch(request, &page);
         let mut commit = rows::commit(at_head)?;
-        if commit.is_some_and(|last| last.first > page.next_cursor) {
-            let script = commits_at(
-                backend,
-                Script::new(),
-                request,
-                Some(head),
-                page.next_cursor,
-            );
+        if commit.is_some_and(|last| last.first > end) {
+            let script = commits_at(backend, Script::new(), request, Some(head), end);
             let [commits] = backend.run(script).await?;
             let (at_head, at_cursor) = pair(&commits)?;
             if rows::commit(at_head)? != commit {
@@ -54,7 +49,7 @@ pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Pag
             }
             commit = rows::commit(at_cursor)?;
         }
-        page.checkpoint = commit.and_then(|commit| commit.checkpoint(page.next_cursor));
+        page.checkpoint = commit.and_then(|commit| commit.checkpoint(end));
         return Ok(page);
     }
 }

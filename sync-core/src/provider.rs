@@ -62,6 +62,7 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///   changes, and [compaction](Compaction) never takes a live record's latest change.
 /// - **P16 History check.** Pages carry a `checkpoint`. A cursor past the head, or
 ///   a checkpoint of another history, is refused as [`ErrorKind::HistoryDiverged`].
+///   That of a `latest_only` page stands for the history up to the head.
 #[async_trait]
 pub trait SyncProvider: Send + Sync {
     /// Judges a batch and commits what applies.

@@ -1,5 +1,5 @@
 use synclane_core::OpStatus::{Applied, Duplicate};
-use synclane_core::{ErrorKind, Page, PullRequest, Result};
+use synclane_core::{Capability, ErrorKind, Page, PullRequest, Result};
 
 use crate::ops::{Stamped, delete, names, put, puts, versions};
 use crate::session::Session;
@@ -14,6 +14,7 @@ cases![
     a_checkpoint_survives_compaction,
     a_restore_is_noticed_also_once_the_log_has_regrown,
     a_restore_spares_readers_who_were_behind_it,
+    a_scan_notices_a_restore_that_brings_back_what_it_skipped,
 ];
 
 /// The request with which a reader would go on from the head.
@@ -182,4 +183,18 @@ async fn a_restore_spares_readers_who_were_behind_it(s: Session) -> Verdict {
         ["lost"],
         names(&s.read(request).await?),
     )
+}
+
+async fn a_scan_notices_a_restore_that_brings_back_what_it_skipped(s: Session) -> Verdict {
+    s.require(Capability::Retention)?;
+    s.write([put("skipped", "{}")]).await?;
+    s.write(puts("kept", 2)).await?;
+    s.backup().await?;
+    s.write([put("skipped", "{}").clock(2)]).await?;
+    let mut request = s.after(0).with_latest_only(true).with_limit(1);
+    let pages = s.pages(request.clone()).await?;
+    pages.iter().take(1).for_each(|page| request.advance(page));
+    let s = s.restore().await?;
+    s.write(puts("regrown", 2)).await?;
+    is_refused(&s, "a scan's checkpoint covers its head", request).await
 }

@@ -127,7 +127,8 @@ impl Redb {
             }
         }
         let mut page = builder.finish();
-        page.checkpoint = commit_at(page.next_cursor)?.and_then(|c| c.checkpoint(page.next_cursor));
+        let end = Commit::to_vouch(request, &page);
+        page.checkpoint = commit_at(end)?.and_then(|commit| commit.checkpoint(end));
         Ok(page)
     }
 }

@@ -31,8 +31,9 @@ pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> F
     }
 
     let mut page = builder.finish();
-    let commit = workspace.commit_at(db, page.next_cursor)?;
-    page.checkpoint = commit.and_then(|commit| commit.checkpoint(page.next_cursor));
+    let end = Commit::to_vouch(request, &page);
+    let commit = workspace.commit_at(db, end)?;
+    page.checkpoint = commit.and_then(|commit| commit.checkpoint(end));
     Ok(page)
 }
 

@@ -88,8 +88,10 @@ impl Workspace {
             }
         }
         let mut page = builder.finish();
-        let commit = self.commit_at(page.next_cursor);
-        page.checkpoint = commit.and_then(|commit| commit.checkpoint(page.next_cursor));
+        let end = Commit::to_vouch(request, &page);
+        page.checkpoint = self
+            .commit_at(end)
+            .and_then(|commit| commit.checkpoint(end));
         Ok(page)
     }
 

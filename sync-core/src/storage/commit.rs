@@ -1,4 +1,4 @@
-use crate::{Checkpoint, Error, ErrorKind, PullRequest, Result, Timestamp, Version};
+use crate::{Checkpoint, Error, ErrorKind, Page, PullRequest, Result, Timestamp, Version};
 
 /// A run of versions that were committed together, under a random id.
 ///
@@ -34,6 +34,13 @@ impl Commit {
             id,
             at,
         }
+    }
+
+    /// The version whose [`checkpoint`](Self::checkpoint) goes with `page`. For a scan it
+    /// is the head: what the page skips is superseded only as long as that history stands.
+    pub fn to_vouch(request: &PullRequest, page: &Page) -> Version {
+        let head = page.head.filter(|_| request.latest_only);
+        head.unwrap_or(page.next_cursor)
     }
 
     /// The checkpoint for `cursor`, this being the commit at it. None for the

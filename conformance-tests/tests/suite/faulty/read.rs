@@ -78,8 +78,8 @@ impl Faulty {
             }
         } else {
             Commit::verify(&asked, Commit::to_verify(&asked)?.and_then(commit_at))?;
-            page.checkpoint =
-                commit_at(page.next_cursor).and_then(|commit| commit.checkpoint(page.next_cursor));
+            let end = Commit::to_vouch(&asked, &page);
+            page.checkpoint = commit_at(end).and_then(|commit| commit.checkpoint(end));
         }
         Ok(page)
     }

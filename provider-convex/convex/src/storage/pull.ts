@@ -32,7 +32,8 @@ export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infin
   }
 
   const nextCursor = page.declined === undefined ? head : page.declined - 1;
-  const checkpoint = await checkpointAt(ctx, request.scope.workspace, nextCursor);
+  // What a scan skips is superseded only as long as the history up to the head stands.
+  const checkpoint = await checkpointAt(ctx, request.scope.workspace, request.latestOnly ? head : nextCursor);
   const rest = { nextCursor, hasMore: page.declined !== undefined, head, horizon, checkpoint };
   return withRaw(rest, { changes: `[${page.changes.map(changeJson).join(",")}]` });
 }
