@@ -27,9 +27,23 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
         }
     }
     for mut member in Item::of_unit(&w.conn, item.unit)? {
-        if member.state == item.state {
+        if member.state == item.state || member.state.needs_decision() {
             member.note.forced |= is_call_in_conflict;
             requeue(w, &mut member)?;
+        }
+    }
+    w.touched.work = true;
+    Ok(())
+}
+
+/// Sends again what waits for a decision in `unit`, because the verdict on it no longer
+/// stands. A server that has judged it repeats its answer.
+pub(super) fn ask_again(w: &mut Writer, unit: i64, is_shown: bool) -> Db<()> {
+    for mut member in Item::of_unit(&w.conn, unit)? {
+        if member.state.needs_decision() {
+            requeue(w, &mut member)?;
+            member.laid = is_shown;
+            member.move_to(w, EntryState::Pending)?;
         }
     }
     w.touched.work = true;
@@ -197,13 +211,11 @@ fn reissue(w: &mut Writer, mut items: Vec<Item>, contest: &Contest) -> Db<()> {
 fn resume(w: &mut Writer, unit: i64) -> Db<()> {
     let mut members = Item::of_unit(&w.conn, unit)?;
     members.retain(|item| item.state == EntryState::Conflict);
-    if members.iter().all(|item| item.note.held) {
-        for mut item in members {
-            requeue(w, &mut item)?;
-        }
-        w.touched.work = true;
+    // Members that failed in the same answer go too, or the transaction would be split.
+    match !members.is_empty() && members.iter().all(|item| item.note.held) {
+        true => ask_again(w, unit, true),
+        false => Ok(()),
     }
-    Ok(())
 }
 
 fn find(w: &Writer, id: i64) -> Db<Item> {

@@ -2,7 +2,7 @@
 
 use synclane_core::{RecordKey, Version};
 
-use super::{EntryState, Item, Kind, select_items, settle};
+use super::{EntryState, Item, Kind, decide, select_items, settle};
 use crate::records::{Row, indexes, overlay};
 use crate::store::{Db, Writer, column, execute, select};
 
@@ -48,6 +48,11 @@ pub(crate) fn resend_answered(w: &mut Writer) -> Db<()> {
 pub(crate) fn heal(w: &mut Writer) -> Db<()> {
     recall(w)?;
     resend_answered(w)?;
+    let sql = "SELECT DISTINCT unit FROM sync$outbox
+               WHERE state BETWEEN 1 AND 4 AND state = 4 AND kind != 'call'";
+    for unit in column(&w.conn, sql, [])? {
+        decide::ask_again(w, unit, true)?;
+    }
     let mut after = 0;
     loop {
         let sql = select_items!(
@@ -60,11 +65,18 @@ pub(crate) fn heal(w: &mut Writer) -> Db<()> {
             // The server may have forgotten the id of an older write, and would apply it twice.
             let is_recent = item.settled_at > Some(w.now.minus(w.config.history));
             if item.state == EntryState::Pending || (w.config.heals && is_recent) {
-                reopen(w, item)?;
+                reopen(w, item, false)?;
             }
         }
         overlay::refresh(w)?;
     }
+    // A transaction is sent whole, so the answer may concern any of its members.
+    let sql = "SELECT id FROM sync$outbox
+               WHERE state = 5 AND unit IN (SELECT unit FROM sync$outbox WHERE state = 0 AND tried)";
+    for id in column(&w.conn, sql, [])? {
+        Item::by_id(&w.conn, id)?.map_or(Ok(()), |item| reopen(w, item, true))?;
+    }
+    overlay::refresh(w)?;
     rebase(w)?;
     // A member that a resolution wrote anew was never sent, and must stay with the rest.
     let sql = "UPDATE sync$outbox SET priority = ?1
@@ -99,7 +111,7 @@ fn rebase(w: &mut Writer) -> Db<()> {
     Ok(())
 }
 
-fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
+fn reopen(w: &mut Writer, mut item: Item, must: bool) -> Db<()> {
     let mut row = Row::of(&w.conn, item.key.clone())?;
     let was_confirmed = item.state == EntryState::Confirmed;
     if was_confirmed && item.group.is_none() && row.confirmed.op_id == item.op_id {
@@ -113,7 +125,7 @@ fn reopen(w: &mut Writer, mut item: Item) -> Db<()> {
         false => (item.clock, &item.hlc, &item.op_id) > row.confirmed.rank(),
     };
     // History that the server has compacted is settled, and a copy of it lacks the ids.
-    if was_confirmed && !is_missing && item.version <= Some(w.progress().horizon) {
+    if was_confirmed && !must && !is_missing && item.version <= Some(w.progress().horizon) {
         return Ok(());
     }
     if !row.overlaid {

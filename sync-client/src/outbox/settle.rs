@@ -7,7 +7,7 @@ use synclane_core::{
 };
 
 use super::claim::Flight;
-use super::{Entry, EntryId, EntryState, Item, Kind, Pause, select_items, waits};
+use super::{Entry, EntryId, EntryState, Item, Kind, Pause, decide, select_items, waits};
 use crate::Event;
 use crate::engine::backoff;
 use crate::records::Row;
@@ -181,6 +181,13 @@ pub(crate) fn echo(
             earlier.move_to(w, earlier.state)?;
         }
     }
+    if items[at].state.needs_decision() {
+        // A late copy has got through, and with it the whole transaction.
+        decide::ask_again(w, items[at].unit, false)?;
+        for item in items.iter_mut() {
+            *item = Item::by_id(&w.conn, item.id)?.unwrap_or_else(|| item.clone());
+        }
+    }
     let item = &mut items[at];
     (item.laid, item.echoed, item.lost) = (false, true, lost);
     item.version = Some(change.version);
@@ -188,11 +195,7 @@ pub(crate) fn echo(
         EntryState::Sent if item.barrier > Some(cursor) => item.move_to(w, EntryState::Sent)?,
         // Only the answer says which fields lost, so it is waited for, or asked for again.
         state @ (EntryState::Pending | EntryState::InFlight) => item.move_to(w, state)?,
-        state => {
-            if state.needs_decision() {
-                (item.note.reason, item.note.code) = (None, None);
-                waits::release(w, item)?;
-            }
+        _ => {
             close(w, item)?;
             items.remove(at);
         }

@@ -50,7 +50,7 @@ pub(crate) fn apply(w: &mut Writer, asked: Asked, mut page: Page) -> Db<Applied>
     }
     // Reading from zero is a scan by its nature, whatever the replica had in mind.
     if asked.cursor.is_zero() && page.has_more && progress.scan.is_none() {
-        scan::begin_in_place(w);
+        scan::begin_in_place(w, horizon);
     }
 
     let filter = w.progress().filter.clone();

@@ -28,12 +28,17 @@ pub(crate) fn begin(w: &mut Writer, reason: ScanReason) -> Db<()> {
     Ok(())
 }
 
-/// Starts a scan for a replica that has confirmed nothing yet.
-pub(super) fn begin_in_place(w: &mut Writer) {
+/// Starts a scan for a replica that has confirmed nothing yet, with a page that was not
+/// asked for as one. That may show records which were deleted before its head, so the
+/// scan must see every tombstone above its `horizon`.
+pub(super) fn begin_in_place(w: &mut Writer, horizon: Version) {
+    w.emit(|| Event::ScanStarted {
+        reason: ScanReason::FirstSync,
+    });
     w.progress_mut().scan = Some(Scan {
         reason: ScanReason::FirstSync,
         staged: None,
-        began_at: None,
+        began_at: Some(horizon),
         changes: 0,
         heals: false,
     });

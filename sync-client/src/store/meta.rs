@@ -87,7 +87,7 @@ pub(crate) struct Scan {
     /// How far the staging area is filled. A first sync has nothing to keep showing
     /// meanwhile, so it goes straight into the records and has none.
     pub(crate) staged: Option<Position>,
-    /// The head when the scan began.
+    /// The version up to which it needs no tombstones: as a rule, the head when it began.
     pub(crate) began_at: Option<Version>,
     pub(crate) changes: u64,
     /// The server was restored: recent writes are to be sent again afterwards.

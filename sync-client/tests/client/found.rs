@@ -213,3 +213,147 @@ async fn healing_does_not_revive_what_a_copy_of_the_server_has_compacted() {
     world.sync([&a]).await;
     assert!(!world.state().await.contains_key("notes/n"));
 }
+
+#[tokio::test]
+async fn a_pull_from_zero_that_compaction_overtakes_keeps_no_deleted_record() {
+    let world = World::new();
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    // Its first sync is over, so what it reads next is the whole log and no scan.
+    world.sync([&a]).await;
+    notes(&b).put("gone", &json!({})).await.unwrap();
+    fill(&b, "kept", 3).await;
+    world.sync([&b]).await;
+    notes(&b).delete("gone").await.unwrap();
+    world.sync([&b]).await;
+
+    let line = world.line();
+    line.on_pull(async |server, request| match request.cursor.is_zero() {
+        true => server.pull(request.with_limit(2)).await,
+        false => Err(error(ErrorKind::Unavailable)),
+    });
+    a.sync(&line).await.unwrap_err();
+    world.compact().await;
+    world.sync([&a]).await;
+    assert_eq!(state(&a).await, world.state().await);
+}
+
+#[tokio::test]
+async fn a_transaction_that_both_failed_and_conflicted_is_sent_again_whole() {
+    for resolves in [true, false] {
+        let world = World::new();
+        let (a, b) = world.two_with(json!({"title": "first"})).await;
+        notes(&b)
+            .patch("n", &json!({"title": "theirs"}))
+            .await
+            .unwrap();
+        world.sync([&b]).await;
+        let careful = notes(&a).with_policy(ConflictPolicy::Manual);
+        let mut both = a.transaction().await.unwrap();
+        both.put(&careful, "other", &json!({})).await.unwrap();
+        both.patch(&careful, "n", &json!({"title": "mine"}))
+            .await
+            .unwrap();
+        let other = both.commit().await.unwrap().entries().next().unwrap();
+
+        // As a repeat is answered by a server that has come to refuse one member.
+        let line = world.line();
+        line.on_push(async |server, request| {
+            let mut response = server.push(request).await?;
+            let id = response.results[0].op_id.clone();
+            response.results[0] = OpResult::rejected(id, &error(ErrorKind::Invalid));
+            Ok(response)
+        });
+        a.sync(&line).await.unwrap();
+        line.mend();
+        match resolves {
+            true => a.resolve("notes", "n", Resolution::Mine).await.unwrap(),
+            false => a.outbox().retry(other).await.unwrap(),
+        }
+        a.sync(&line).await.unwrap();
+        assert!(line.pushes().iter().all(|push| push.ops.len() == 2));
+        assert_eq!(world.state().await.contains_key("notes/other"), resolves);
+    }
+}
+
+#[tokio::test]
+async fn a_conflict_with_a_write_that_a_restore_took_is_gone() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"title": "first"})).await;
+    let backup = world.server.backup();
+    notes(&b)
+        .patch("n", &json!({"title": "theirs"}))
+        .await
+        .unwrap();
+    let careful = notes(&a).with_policy(ConflictPolicy::Manual);
+    careful.patch("n", &json!({"title": "mine"})).await.unwrap();
+    world.sync([&b, &a]).await;
+    assert_eq!(a.status().await.unwrap().conflicts, 1);
+
+    world.server.restore(backup);
+    world.sync([&a]).await;
+    assert_eq!(world.state().await["notes/n"], json!({"title": "mine"}));
+}
+
+#[tokio::test]
+async fn a_healed_transaction_names_the_member_that_holds_it_back() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"title": "first"})).await;
+    let backup = world.server.backup();
+    let careful = notes(&a).with_policy(ConflictPolicy::Manual);
+    let mut both = a.transaction().await.unwrap();
+    both.patch(&careful, "n", &json!({"title": "mine"}))
+        .await
+        .unwrap();
+    both.put(&careful, "other", &json!({})).await.unwrap();
+    both.commit().await.unwrap();
+    world.sync([&a]).await;
+
+    // The horizon comes to lie between the versions that the two members had.
+    world.server.restore(backup);
+    for title in ["theirs", "theirs again"] {
+        world.compact().await;
+        notes(&b)
+            .patch("n", &json!({ "title": title }))
+            .await
+            .unwrap();
+        world.sync([&b]).await;
+    }
+    world.sync([&a]).await;
+    a.resolve("notes", "n", Resolution::Theirs).await.unwrap();
+    world.sync([&a]).await;
+    assert_eq!(world.state().await.len(), 2);
+    assert!(a.status().await.unwrap().is_synced());
+}
+
+#[tokio::test]
+async fn a_failed_transaction_whose_late_copy_arrives_learns_what_became_of_each_write() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"title": "first"})).await;
+    let yielding = notes(&a).with_policy(ConflictPolicy::ServerWins);
+    let mut both = a.transaction().await.unwrap();
+    both.put(&yielding, "other", &json!({})).await.unwrap();
+    both.patch(&yielding, "n", &json!({"title": "mine"}))
+        .await
+        .unwrap();
+    both.commit().await.unwrap();
+    let line = world.line();
+    line.on_push(async |_, _| Err(error(ErrorKind::Invalid)));
+    a.sync(&line).await.unwrap();
+    assert_eq!(a.status().await.unwrap().failed, 2);
+
+    notes(&b)
+        .patch("n", &json!({"title": "theirs"}))
+        .await
+        .unwrap();
+    world.sync([&b]).await;
+    world.server.push(line.pushes().remove(0)).await.unwrap();
+    world.sync([&a]).await;
+    let states = entries(&a, EntryFilter::all())
+        .await
+        .into_iter()
+        .map(|entry| entry.state);
+    assert_eq!(
+        Vec::from_iter(states.skip(1)),
+        [EntryState::Confirmed, EntryState::Superseded]
+    );
+}

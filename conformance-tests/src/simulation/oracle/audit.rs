@@ -85,7 +85,9 @@ impl Oracle {
                 None => has_lost || entry.reason.is_some(),
             },
             EntryState::Cancelled => {
-                written == Edit::Delete && !writes[0].saw_record && logged.is_none()
+                written == Edit::Delete
+                    && (!writes[0].saw_record || was_resolved)
+                    && logged.is_none()
             }
             EntryState::Discarded => {
                 self.discarded.contains(&(device, id)) && entry.version.is_none()
@@ -132,7 +134,7 @@ impl Oracle {
             (write.device, &write.key) == (device, &first.key)
                 && write.entry < entry.id
                 && (!write.saw_record
-                    || write.insists
+                    || (write.insists && matches!(write.edit, Edit::Put(_)))
                     || self.kept.contains(&(device, write.entry)))
                 && write.edit != Edit::Delete
         };
@@ -169,6 +171,10 @@ impl Oracle {
             let mut left_out = None;
             for entry in entries {
                 match timeline.find(&entry.op_id) {
+                    // It had lost, and a late copy met a server that had forgotten.
+                    Some(_)
+                        if entry.state == EntryState::Superseded && self.history.restores() > 0 => {
+                    }
                     Some(logged) => drop(commits.insert(logged.commit)),
                     None if entry.state == EntryState::Superseded
                         || self.history.has_lost(&entry.op_id) => {}

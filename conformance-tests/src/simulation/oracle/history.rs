@@ -1,6 +1,6 @@
 //! All that the server ever logged and answered, which compaction does not touch.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use synclane_client::Entry;
 use synclane_core::{
@@ -39,6 +39,8 @@ pub(in crate::simulation) struct History {
     pub(super) former: Vec<Timeline>,
     backup: Timeline,
     sent: HashMap<OpId, Operation>,
+    /// The operations whose last answer was a refusal, their own or their group's.
+    refused: HashSet<OpId>,
 }
 
 impl History {
@@ -49,6 +51,7 @@ impl History {
             former: Vec::new(),
             backup: Timeline::default(),
             sent: HashMap::new(),
+            refused: HashSet::new(),
         }
     }
 
@@ -62,6 +65,10 @@ impl History {
 
     pub(in crate::simulation) fn is_judged(&self, op: &OpId) -> bool {
         self.now.verdicts.contains_key(op)
+    }
+
+    pub(super) fn is_refused(&self, op: &OpId) -> bool {
+        self.refused.contains(op)
     }
 
     pub(in crate::simulation) fn compacted(&mut self, horizon: Version) {
@@ -100,7 +107,10 @@ impl History {
                 "{} was altered after it was sent",
                 short(id)
             );
-            if result.status != OpStatus::Rejected && result.held_by.is_none() {
+            if result.status == OpStatus::Rejected || result.held_by.is_some() {
+                self.refused.insert(id.clone());
+            } else {
+                self.refused.remove(id);
                 self.now
                     .verdicts
                     .entry(id.clone())

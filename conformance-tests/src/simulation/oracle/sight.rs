@@ -106,7 +106,11 @@ impl Oracle {
             .is_none_or(|scan| memory.is_whole && scan.reason != ScanReason::FirstSync);
         memory.lingering.retain(|_| sight.status.scan.is_some());
         for write in self.writes.iter().filter(|write| write.device == device) {
-            if !sight.holds(&write.key) && sight.open_on(&write.key).next().is_some() {
+            // Until its rescan ends, it shows what a restored server took over the lost state.
+            let is_between = sight.status.scan.is_some() && self.history.restores() > 0;
+            if is_between
+                || (!sight.holds(&write.key) && sight.open_on(&write.key).next().is_some())
+            {
                 memory.lingering.insert(write.key.clone());
             }
         }
@@ -279,6 +283,8 @@ impl Oracle {
                 was.is_none_or(|was| (was.state, &was.op_id) != (entry.state, &entry.op_id));
             if (has_moved && (is_set_back(entry) || was.is_some_and(is_set_back)))
                 || ((has_moved || entry.state.is_underway()) && self.history.has_lost(&entry.op_id))
+                // A later write's echo can show the rollback before the answer tells of it.
+                || (entry.state.is_underway() && self.history.is_refused(&entry.op_id))
             {
                 setbacks.push(entry);
             }
