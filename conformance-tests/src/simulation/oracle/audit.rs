@@ -146,9 +146,16 @@ impl Oracle {
         let is_own = applied.is_some_and(|creation| {
             creation.is_none_or(|c| c.change.version > logged.change.version)
         });
+        // A delete of its own that came earlier, and was resolved late, takes its old place.
+        let follows_own_delete = sight.entries.iter().any(|earlier| {
+            let deleted_by = before.get(&logged.key).map(|last| &last.change.stamp.op_id);
+            earlier.id < entry.id
+                && Some(&earlier.op_id) == deleted_by
+                && self.resolved.contains(&(device, earlier.id))
+        });
         require!(
             KeepsDeletes,
-            is_own || self.kept.contains(&(device, entry.id)),
+            is_own || follows_own_delete || self.kept.contains(&(device, entry.id)),
             "#{} of d{device} is an edit, and brought {} back as v{}",
             entry.id,
             logged.key,
@@ -170,11 +177,11 @@ impl Oracle {
             let mut commits = BTreeSet::new();
             let mut left_out = None;
             for entry in entries {
+                let was_settled = entry.state == EntryState::Superseded
+                    || self.resolved.contains(&(*device, entry.id));
                 match timeline.find(&entry.op_id) {
-                    // It had lost, and a late copy met a server that had forgotten.
-                    Some(_)
-                        if entry.state == EntryState::Superseded && self.history.restores() > 0 => {
-                    }
+                    // It had lost or was resolved, and a late copy met a server that had forgotten.
+                    Some(_) if was_settled && self.history.restores() > 0 => {}
                     Some(logged) => drop(commits.insert(logged.commit)),
                     None if entry.state == EntryState::Superseded
                         || self.history.has_lost(&entry.op_id) => {}
