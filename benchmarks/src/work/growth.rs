@@ -177,6 +177,8 @@ async fn at_rest(
     figures: &mut AtRest,
 ) -> Result<()> {
     let [mut writes, mut queries, mut syncs] = <[Samples; 3]>::default();
+    // What was just written in bulk is still being copied from the write-ahead log.
+    tokio::time::sleep(Duration::from_secs(2)).await;
     let messages = replica.collection(data::TABLE);
     for (key, payload) in data::payloads(fresh..fresh + REPEATS)? {
         writes.push(seconds(messages.put(&key, &payload)).await?);

@@ -7,6 +7,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -20,6 +21,11 @@ const LINGER: Duration = Duration::from_micros(100);
 
 /// How long a caller looks out for the result.
 const PATIENCE: Duration = Duration::from_micros(200);
+
+/// After so many results in a row came too late, the cores are busy or the jobs are long,
+/// and only one job in `RETRY` is looked out for.
+const MISSES: u32 = 3;
+const RETRY: u32 = 32;
 
 type Job = Box<dyn FnOnce() -> Reply + Send>;
 
@@ -38,12 +44,15 @@ pub(super) struct Relay {
     slot: Arc<Mutex<Slot>>,
     /// On a single core, looking out would only hold up what is looked for.
     lingers: bool,
+    /// The jobs since looking out last paid.
+    misses: AtomicU32,
 }
 
 impl Relay {
     pub(super) fn new() -> Self {
         Self {
             slot: Arc::default(),
+            misses: AtomicU32::new(0),
             lingers: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
         }
     }
@@ -53,10 +62,15 @@ impl Relay {
         job: impl FnOnce() -> Db<T> + Send + 'static,
     ) -> Result<T> {
         let ((reply, mut answer), span) = (oneshot::channel(), tracing::Span::current());
-        let was_awaited = self.start(Box::new(move || {
-            let result = catch_unwind(AssertUnwindSafe(|| span.in_scope(job)));
-            Box::new(move || drop(reply.send(result)))
-        }));
+        let misses = self.misses.fetch_add(1, Ordering::Relaxed);
+        let is_worth_it = self.lingers && (misses < MISSES || misses % RETRY < 2);
+        let was_awaited = self.start(
+            is_worth_it,
+            Box::new(move || {
+                let result = catch_unwind(AssertUnwindSafe(|| span.in_scope(job)));
+                Box::new(move || drop(reply.send(result)))
+            }),
+        );
         let began = Instant::now();
         let answer = loop {
             match answer.try_recv() {
@@ -64,7 +78,10 @@ impl Relay {
                     tokio::task::yield_now().await;
                 }
                 Err(TryRecvError::Empty) => break answer.await.ok(),
-                answer => break answer.ok(),
+                answer => {
+                    self.misses.store(0, Ordering::Relaxed);
+                    break answer.ok();
+                }
             }
         };
         match answer.ok_or_else(super::shutting_down)? {
@@ -75,12 +92,12 @@ impl Relay {
     }
 
     /// Says whether a thread was looking out for it.
-    fn start(&self, mut job: Job) -> bool {
-        if let slot @ Slot::Watched = &mut *self.slot.lock() {
+    fn start(&self, lingers: bool, mut job: Job) -> bool {
+        if lingers && let slot @ Slot::Watched = &mut *self.slot.lock() {
             *slot = Slot::Filled(job);
             return true;
         }
-        let (slot, lingers) = (Arc::clone(&self.slot), self.lingers);
+        let slot = Arc::clone(&self.slot);
         tokio::task::spawn_blocking(move || {
             loop {
                 let reply = job();
