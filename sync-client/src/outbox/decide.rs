@@ -29,7 +29,7 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
     for mut member in Item::of_unit(&w.conn, item.unit)? {
         if member.state == item.state || member.state.needs_decision() {
             member.note.forced |= is_call_in_conflict;
-            requeue(w, &mut member)?;
+            requeue(w, &mut member, true)?;
         }
     }
     w.touched.work = true;
@@ -41,17 +41,16 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
 pub(super) fn ask_again(w: &mut Writer, unit: i64, is_shown: bool) -> Db<()> {
     for mut member in Item::of_unit(&w.conn, unit)? {
         if member.state.needs_decision() {
-            requeue(w, &mut member)?;
-            member.laid = is_shown;
-            member.move_to(w, EntryState::Pending)?;
+            requeue(w, &mut member, is_shown)?;
         }
     }
     w.touched.work = true;
     Ok(())
 }
 
-/// Makes an entry pending, with its troubles forgotten.
-fn requeue(w: &mut Writer, item: &mut Item) -> Db<()> {
+/// Makes an entry pending, with its troubles forgotten. One that was rolled back is laid
+/// over its record again if `is_shown`.
+fn requeue(w: &mut Writer, item: &mut Item, is_shown: bool) -> Db<()> {
     let mut overtaken_by = item.note.overtaken_by;
     if item.state.needs_decision() {
         let sql =
@@ -59,7 +58,7 @@ fn requeue(w: &mut Writer, item: &mut Item) -> Db<()> {
         overtaken_by = column(&w.conn, sql, (item.record, item.id))?
             .pop()
             .flatten();
-        item.laid = true;
+        item.laid = is_shown;
     }
     item.note = Note {
         forced: item.note.forced,

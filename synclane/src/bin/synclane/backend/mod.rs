@@ -48,17 +48,25 @@ enum IfMissing {
 }
 
 impl Backend {
-    /// Opens the backend, and disposes of it however `work` ends.
     async fn with(
         &self,
         if_missing: IfMissing,
         work: impl AsyncFnOnce(&dyn SyncProvider) -> Ending,
     ) -> Ending {
-        let provider = open(self.credentials.provider(&self.url)?, if_missing).await?;
-        let ending = work(&*provider).await;
-        provider.dispose().await;
-        ending
+        with(self.credentials.provider(&self.url)?, if_missing, work).await
     }
+}
+
+/// Opens a backend, and disposes of it however `work` ends.
+async fn with(
+    builder: ProviderBuilder,
+    if_missing: IfMissing,
+    work: impl AsyncFnOnce(&dyn SyncProvider) -> Ending,
+) -> Ending {
+    let provider = open(builder, if_missing).await?;
+    let ending = work(&*provider).await;
+    provider.dispose().await;
+    ending
 }
 
 /// With no schema, a provider leaves a running gateway's references and tables alone.

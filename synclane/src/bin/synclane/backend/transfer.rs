@@ -5,7 +5,7 @@ use synclane::audit::{self, Gap, WorkspaceCopy};
 use synclane::{ErrorKind, SyncProvider};
 
 use super::sizes::Sizes;
-use super::{Backend, IfMissing, open};
+use super::{Backend, IfMissing, with};
 use crate::credentials::{self, Credentials};
 use crate::ending::{Advise, Done, Ending};
 use crate::output::{count, note, print, print_json, progress_bar};
@@ -73,10 +73,7 @@ impl Replay {
             Ok(Done::Well)
         };
         let builder = self.backend.credentials.provider(&self.backend.url)?;
-        let target = open(self.sizes.apply(builder), IfMissing::Create).await?;
-        let ending = work(&*target).await;
-        target.dispose().await;
-        ending
+        with(self.sizes.apply(builder), IfMissing::Create, work).await
     }
 }
 
@@ -112,17 +109,12 @@ impl Copy {
     pub(crate) async fn run(self) -> Ending {
         // The source's secrets must not reach another host.
         let to = credentials::signing_in(&self.to, self.to_token_file.clone(), "SYNCLANE_TO")?;
-        let source = open(self.credentials.provider(&self.from)?, IfMissing::Fail).await?;
-        let ending = match open(self.sizes.apply(to), IfMissing::Create).await {
-            Ok(target) => {
-                let ending = self.copy(&*source, &*target).await;
-                target.dispose().await;
-                ending
-            }
-            Err(stop) => Err(stop),
+        let from = self.credentials.provider(&self.from)?;
+        let work = async |source: &dyn SyncProvider| {
+            let copy = async |target: &dyn SyncProvider| self.copy(source, target).await;
+            with(self.sizes.apply(to), IfMissing::Create, copy).await
         };
-        source.dispose().await;
-        ending
+        with(from, IfMissing::Fail, work).await
     }
 
     async fn copy(&self, source: &dyn SyncProvider, target: &dyn SyncProvider) -> Ending {
