@@ -113,6 +113,13 @@ impl HlcClock {
         }
     }
 
+    /// Whether `reading` is so far ahead of `now` that other devices do not follow it.
+    /// Writes that are stamped with such readings would win every tie.
+    pub fn is_far_ahead(reading: &Hlc, now: Timestamp) -> bool {
+        PLAUSIBLE.contains(&now.0)
+            && parse(reading).is_some_and(|reading| reading.timestamp() > now.plus(MAX_LEAD).0)
+    }
+
     /// The next reading, given what the wall clock says.
     pub fn next(&mut self, now: Timestamp) -> Result<Hlc> {
         let (last_ms, counter) = self.generator.timestamp().parts();

@@ -161,6 +161,9 @@ pub enum ErrorKind {
     OutboxFull,
     /// What was called has been shut down.
     Closed,
+    /// The server does not have the history that the replica synced with before: it is
+    /// empty, or is another server. Sync stops until the application decides.
+    UnknownServer,
 }
 
 impl ErrorKind {
@@ -185,7 +188,7 @@ impl ErrorKind {
             Self::Unauthenticated | Self::Forbidden | Self::WrongUser => ErrorCode::Unauthorized,
             Self::NotFound | Self::Unsupported => ErrorCode::NotFound,
             Self::RateLimited | Self::OutboxFull => ErrorCode::RateLimited,
-            Self::HistoryDiverged => ErrorCode::Conflict,
+            Self::HistoryDiverged | Self::UnknownServer => ErrorCode::Conflict,
             Self::Unavailable
             | Self::Protocol
             | Self::Backend

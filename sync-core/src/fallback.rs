@@ -145,6 +145,16 @@ impl SyncProvider for Fallback {
         self.direct.membership()
     }
 
+    fn bytes_transferred(&self) -> u64 {
+        let direct = self.direct.bytes_transferred();
+        direct.wrapping_add(self.gateway.bytes_transferred())
+    }
+
+    async fn forget_credentials(&self) {
+        self.direct.forget_credentials().await;
+        self.gateway.forget_credentials().await;
+    }
+
     async fn dispose(&self) {
         tokio::join!(self.direct.dispose(), self.gateway.dispose());
     }

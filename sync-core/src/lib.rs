@@ -50,7 +50,7 @@ pub use fallback::Fallback;
 pub use limits::Limits;
 pub use membership::{Member, Membership, Role};
 pub use memory::{MemoryBackup, MemoryProvider};
-pub use model::change::{Change, ChangeKind};
+pub use model::change::{Change, ChangeKind, ReplacedWrite};
 pub use model::fields::{Fields, Patch};
 pub use model::ids::{
     Checkpoint, DeviceId, GroupId, Hlc, OpId, ProjectId, RecordKey, Scope, UserId, Version,

@@ -121,6 +121,17 @@ pub trait SyncProvider: Send + Sync {
         None
     }
 
+    /// How many bytes [`push`](Self::push) and [`pull`](Self::pull) have sent and received
+    /// so far. A device does not time a call out while this number grows, so a slow
+    /// transfer can finish. By default it is always zero.
+    fn bytes_transferred(&self) -> u64 {
+        0
+    }
+
+    /// Drops any cached token, so that the next call asks the token source again.
+    /// Devices call it when the user has signed in or out. By default it does nothing.
+    async fn forget_credentials(&self) {}
+
     /// Ends background work and lets go of connections. By default nothing.
     async fn dispose(&self) {}
 }
@@ -167,6 +178,14 @@ impl<P: SyncProvider + ?Sized> SyncProvider for std::sync::Arc<P> {
 
     fn membership(&self) -> Option<&dyn Membership> {
         P::membership(self)
+    }
+
+    fn bytes_transferred(&self) -> u64 {
+        P::bytes_transferred(self)
+    }
+
+    async fn forget_credentials(&self) {
+        P::forget_credentials(self).await;
     }
 
     async fn dispose(&self) {

@@ -1,7 +1,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{escaped_len, names_len};
-use crate::{GroupId, Payload, ProjectId, RecordKey, Stamp, Timestamp, UserId, Version};
+use crate::{
+    DeviceId, GroupId, OpId, Payload, ProjectId, RecordKey, Stamp, Timestamp, UserId, Version,
+};
 
 /// One entry of a workspace's log: the whole state of a record after a write.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +44,47 @@ pub struct Change {
     /// The authenticated user who pushed it.
     #[serde(rename = "userId", default, skip_serializing_if = "Option::is_none")]
     pub user: Option<UserId>,
+    /// The writes of other devices that this change overwrote although its author had
+    /// not seen them. Those devices report them as lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<ReplacedWrite>,
+}
+
+/// A write that the server had accepted, and that a concurrent write then overwrote.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "json-schema", derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct ReplacedWrite {
+    /// The device that made the write.
+    #[serde(rename = "deviceId")]
+    pub device: DeviceId,
+    /// The id of its operation.
+    #[serde(rename = "opId")]
+    pub op_id: OpId,
+    /// The fields that it had set or removed and that now have another value, sorted.
+    /// Empty if the write deleted the record, or created it with no fields.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fields: Vec<String>,
+}
+
+impl ReplacedWrite {
+    /// The write with this stamp, which lost these fields.
+    pub fn new(stamp: &Stamp, fields: Vec<String>) -> Self {
+        Self {
+            device: stamp.device.clone(),
+            op_id: stamp.op_id.clone(),
+            fields,
+        }
+    }
+
+    /// No less than the length of its JSON.
+    fn size(&self) -> usize {
+        const FRAME: usize = 64;
+        FRAME
+            + escaped_len(self.device.as_str())
+            + escaped_len(self.op_id.as_str())
+            + names_len(&self.fields)
+    }
 }
 
 /// What a [`Change`] leaves behind.
@@ -78,6 +121,7 @@ impl Change {
             changed_fields: None,
             committed_at: None,
             user: None,
+            replaced: Vec::new(),
         }
     }
 
@@ -110,5 +154,6 @@ impl Change {
             + self.group.as_ref().map_or(0, |id| escaped_len(id.as_str()))
             + self.changed_fields.as_deref().map_or(0, names_len)
             + self.user.as_ref().map_or(0, |id| escaped_len(id.as_str()))
+            + self.replaced.iter().map(ReplacedWrite::size).sum::<usize>()
     }
 }

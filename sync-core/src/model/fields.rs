@@ -35,6 +35,12 @@ impl<'a> Fields<'a> {
         self.0.keys().map(AsRef::as_ref)
     }
 
+    /// The JSON texts of each name and its value.
+    pub(super) fn spelled(&self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let texts = |field: &Field<'a>| (field.spelled_name.get(), field.value.get());
+        self.0.values().map(texts)
+    }
+
     /// Whether there are no fields.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

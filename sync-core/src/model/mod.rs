@@ -7,6 +7,7 @@ pub(crate) mod operation;
 pub(crate) mod payload;
 pub(crate) mod pull;
 pub(crate) mod push;
+mod repeats;
 pub(crate) mod stamp;
 
 /// The length of `text` once escaped for JSON, or slightly more.

@@ -32,6 +32,10 @@ pub struct Operation {
     /// The version of the live record that the author saw; zero or absent for none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub base_version: Option<Version>,
+    /// The version up to which the author had read the log when it wrote. The server
+    /// needs it to tell which of the records that a cascade deletes were news to the author.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seen_version: Option<Version>,
     /// How to settle a contest; by default as the schema says, or else `lww`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub on_conflict: Option<ConflictPolicy>,
@@ -83,6 +87,7 @@ impl Operation {
             unset: Vec::new(),
             stamp,
             base_version: None,
+            seen_version: None,
             on_conflict: None,
             group: None,
             project: None,
@@ -93,6 +98,13 @@ impl Operation {
     #[must_use]
     pub fn with_base_version(mut self, version: impl Into<Version>) -> Self {
         self.base_version = Some(version.into());
+        self
+    }
+
+    /// Says how far the author had read the log.
+    #[must_use]
+    pub fn with_seen_version(mut self, version: impl Into<Version>) -> Self {
+        self.seen_version = Some(version.into());
         self
     }
 
