@@ -11,24 +11,24 @@ use synclane_core::{
     Compacted, Compaction, Member, Membership, Result, RetentionPolicy, Role, UserId, WorkspaceId,
 };
 
-use crate::ConvexProvider;
+use crate::provider::ConvexProvider;
 
 impl ConvexProvider {
-    /// All items of a function that gives some at a time.
+    /// Calls a paginated function until it has returned all items.
     async fn list<T: DeserializeOwned>(
         &self,
         function: &str,
         mut request: Value,
     ) -> Result<Vec<T>> {
         #[derive(Deserialize)]
-        struct Part<T> {
+        struct ListPage<T> {
             items: Vec<T>,
             next: Option<String>,
         }
 
         let mut all = Vec::new();
         loop {
-            let part: Part<T> = self.link.query(function, &request).await?;
+            let part: ListPage<T> = self.connector.query(function, &request).await?;
             all.extend(part.items);
             match part.next {
                 Some(next) => request["after"] = next.into(),
@@ -50,7 +50,7 @@ impl Compaction for ConvexProvider {
         policy: &RetentionPolicy,
     ) -> Result<Compacted> {
         #[derive(Deserialize)]
-        struct Step {
+        struct CompactionStep {
             #[serde(flatten)]
             compacted: Compacted,
             done: bool,
@@ -65,7 +65,8 @@ impl Compaction for ConvexProvider {
         });
         let mut total = Compacted::default();
         loop {
-            let Step { compacted, done } = self.link.mutation("compact", &request).await?;
+            let CompactionStep { compacted, done } =
+                self.connector.mutation("compact", &request).await?;
             total.horizon = compacted.horizon;
             total.removed_changes = total
                 .removed_changes
@@ -84,17 +85,17 @@ impl Compaction for ConvexProvider {
 impl Membership for ConvexProvider {
     async fn role(&self, workspace: &WorkspaceId, user: &UserId) -> Result<Option<Role>> {
         let request = json!({ "workspaceId": workspace, "userId": user });
-        self.link.query("role", &request).await
+        self.connector.query("role", &request).await
     }
 
     async fn set_member(&self, workspace: &WorkspaceId, user: &UserId, role: Role) -> Result<()> {
         let request = json!({ "workspaceId": workspace, "userId": user, "role": role });
-        self.link.mutation("setMember", &request).await
+        self.connector.mutation("setMember", &request).await
     }
 
     async fn remove_member(&self, workspace: &WorkspaceId, user: &UserId) -> Result<bool> {
         let request = json!({ "workspaceId": workspace, "userId": user });
-        self.link.mutation("removeMember", &request).await
+        self.connector.mutation("removeMember", &request).await
     }
 
     async fn members(&self, workspace: &WorkspaceId) -> Result<Vec<Member>> {

@@ -7,9 +7,9 @@ use synclane_core::{
 };
 use url::Url;
 
-use crate::ConvexProvider;
-use crate::link::Link;
-use crate::session::Config;
+use crate::connector::Connector;
+use crate::functions::Config;
+use crate::provider::ConvexProvider;
 
 /// The provider's id, and the usual name of a token template for Convex.
 const ID: &str = "convex";
@@ -39,10 +39,12 @@ pub struct ConvexBuilder {
     connect_timeout: Duration,
 }
 
-impl ConvexBuilder {
-    pub(crate) fn new(url: String) -> Self {
-        Self {
-            url,
+impl ConvexProvider {
+    /// Starts to set up a provider for the deployment at `url`, such as
+    /// `https://happy-otter-123.convex.cloud`.
+    pub fn builder(url: impl Into<String>) -> ConvexBuilder {
+        ConvexBuilder {
+            url: url.into(),
             key: None,
             source: None,
             template: ID.into(),
@@ -51,7 +53,9 @@ impl ConvexBuilder {
             connect_timeout: Duration::from_secs(15),
         }
     }
+}
 
+impl ConvexBuilder {
     /// Calls as a server, with the value of the deployment's `SYNCLANE_CONVEX_KEY`
     /// variable. It opens every workspace, so it must never be on a device. The
     /// user that a request names is logged and not checked.
@@ -73,15 +77,15 @@ impl ConvexBuilder {
         self
     }
 
-    /// Sets the schema that writes are held to.
+    /// Sets the schema that writes are checked against.
     ///
-    /// Where the functions declare a schema, this one must have the same tables,
-    /// references and policies, or every call fails as [`ErrorKind::Invalid`]. Where
-    /// they declare none, a server's schema comes into force in each workspace that
-    /// it pushes to, and a device may not have one.
+    /// If the deployed functions declare a schema, this one must have the same tables,
+    /// references and policies, or every call fails as [`ErrorKind::Invalid`]. If they
+    /// declare none, a server's schema takes effect in each workspace that it pushes
+    /// to, and a device must not set one.
     ///
-    /// Validators run in this process, and so on puts only. The functions' own
-    /// `validate` hook also sees what a patch leaves.
+    /// The schema's validators run in this process, so they can only check puts. To check
+    /// the record that results from a patch, give the functions a `validate` hook.
     pub fn with_schema(mut self, schema: Schema) -> Self {
         self.schema = schema;
         self
@@ -132,7 +136,7 @@ impl ConvexBuilder {
             timeout: self.timeout,
             connect_timeout: self.connect_timeout,
         };
-        Ok(ConvexProvider::new(Link::new(config, tokens)))
+        Ok(ConvexProvider::new(Connector::new(config, tokens)))
     }
 }
 
@@ -146,16 +150,17 @@ impl fmt::Debug for ConvexBuilder {
     }
 }
 
-/// The messages do not repeat the text: what is not a plain URL may hold a secret.
+/// Checks the URL and returns its origin. The error messages do not quote `text`, because
+/// a malformed URL may contain a secret.
 fn deployment_url(text: &str) -> Result<String> {
-    const WANTED: &str = "the Convex URL must look like https://NAME.convex.cloud";
-    let url = Url::parse(text).map_err(|cause| invalid(WANTED).with_source(cause))?;
+    const EXPECTED: &str = "the Convex URL must look like https://NAME.convex.cloud";
+    let url = Url::parse(text).map_err(|cause| invalid(EXPECTED).with_source(cause))?;
     let origin = url.origin().ascii_serialization();
-    // The client would drop a path without a word.
+    // The official client would silently ignore a path.
     let is_bare = url.as_str().trim_end_matches('/') == origin;
     match matches!(url.scheme(), "http" | "https" | "ws" | "wss") && is_bare {
         true => Ok(origin),
-        false => Err(invalid(&format!("{WANTED}, with no user, path or query"))),
+        false => Err(invalid(&format!("{EXPECTED}, with no user, path or query"))),
     }
 }
 

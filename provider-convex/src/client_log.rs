@@ -1,7 +1,8 @@
-//! Keeps the official client's log to itself.
+//! Captures the official client's log, so that it never reaches the application's.
 //!
 //! At the debug level the client logs every message that it sends, credentials and
-//! records included. And its log is the only place where it says why a socket failed.
+//! records included. The log is also the only place where it says why a socket
+//! failed, so the first error is kept.
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -17,10 +18,10 @@ use tracing::{Event, Level, Metadata, Subscriber};
 pub(crate) struct ClientLog(Arc<OnceLock<String>>);
 
 impl ClientLog {
-    /// What first went wrong, for people. Nothing is decided by it.
+    /// The first error that the client logged. It is used only in error messages.
     pub(crate) fn cause(&self) -> Option<&str> {
         let line = self.0.get()?.lines().next()?;
-        // What the client means to do next does not happen: its socket is given up.
+        // Cut off the client's remark that it will retry, because its socket is closed instead.
         let line = line
             .split(". Backing off")
             .next()?

@@ -21,16 +21,20 @@
 //! ```
 //!
 //! A gateway has the [server credential](ConvexBuilder::with_server_key) instead, and
-//! checks its users itself. [`Fallback`](synclane_core::Fallback) joins the two ways.
+//! checks its users itself. [`Fallback`](synclane_core::Fallback) uses a gateway
+//! while a device has no token that Convex accepts.
 
+// Each module uses only those after it in this list: `builder`, `admin`, `provider`,
+// `subscription`, `connector`, `session`, `functions`, `socket`, `client_log`.
 mod admin;
 mod builder;
 mod client_log;
-mod link;
-mod live;
+mod connector;
+mod functions;
 mod provider;
 mod session;
 mod socket;
+mod subscription;
 
 pub use builder::ConvexBuilder;
 pub use provider::ConvexProvider;

@@ -10,9 +10,8 @@ use synclane_core::{
     Schema, Scope, SyncProvider, UserId, Version,
 };
 
-use crate::ConvexBuilder;
-use crate::link::Link;
-use crate::live::{self, Head};
+use crate::connector::Connector;
+use crate::subscription::{self, Head};
 
 /// A Convex deployment that has Synclane's functions, with every capability.
 ///
@@ -22,43 +21,39 @@ use crate::live::{self, Head};
 /// [`ErrorKind::Unauthenticated`]; too low a role is [`ErrorKind::Forbidden`].
 #[derive(Clone, Debug)]
 pub struct ConvexProvider {
-    pub(crate) link: Arc<Link>,
+    pub(crate) connector: Arc<Connector>,
 }
 
 impl ConvexProvider {
-    /// Starts to set up a provider for the deployment at `url`, such as
-    /// `https://happy-otter-123.convex.cloud`.
-    pub fn builder(url: impl Into<String>) -> ConvexBuilder {
-        ConvexBuilder::new(url.into())
-    }
-
-    pub(crate) fn new(link: Link) -> Self {
+    pub(crate) fn new(connector: Connector) -> Self {
         Self {
-            link: Arc::new(link),
+            connector: Arc::new(connector),
         }
     }
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Batch<'a> {
+struct PushArgs<'a> {
     scope: &'a Scope,
     ops: Vec<&'a Operation>,
     user_id: Option<&'a UserId>,
     schema: Option<&'a Schema>,
-    /// By position, what this side's validators have against operations.
+    /// The errors from this process's validators, by the index of the operation.
     refusals: BTreeMap<usize, String>,
 }
 
-/// What one transaction did.
+/// The answer of one call of `push` or `catchUp`. Each call is one Convex transaction, and
+/// a large batch takes several.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Step {
-    /// None for each operation that there was no room for.
+struct PushStep {
+    /// `None` for each operation that did not fit the transaction and must be sent again.
     #[serde(default)]
     results: Vec<Option<OpResult>>,
     server_version: Version,
-    /// The workspace has work left, such as the rest of a cascade, that pushes wait for.
+    /// Whether the workspace has unfinished work, such as the rest of a large cascade.
+    /// `catchUp` must finish it before the next push.
     busy: bool,
 }
 
@@ -68,33 +63,33 @@ impl SyncProvider for ConvexProvider {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
         let info = self.info().await?;
         info.limits.check_batch(&request)?;
-        // Naming the user keeps all steps under one identity, whoever signs in meanwhile.
+        // Each step names the user, so the functions refuse it if another user has signed
+        // in since the push began.
         let user = request.user.as_ref().or(info.user.as_ref());
-        let (scope, schema) = (&request.scope, self.link.config.schema.as_ref());
+        let (scope, schema) = (&request.scope, self.connector.config.schema.as_ref());
 
         let mut results: Vec<Option<OpResult>> = vec![None; request.ops.len()];
         loop {
-            let open = request.ops.iter().zip(&mut results);
-            let (ops, slots): (Vec<_>, Vec<_>) =
-                open.filter(|(_, result)| result.is_none()).unzip();
+            let all = request.ops.iter().zip(&mut results);
+            let (ops, slots): (Vec<_>, Vec<_>) = all.filter(|(_, result)| result.is_none()).unzip();
             let refusals = (ops.iter().enumerate())
-                .filter_map(|(at, op)| Some((at, objection(schema?, &info.limits, op)?)))
+                .filter_map(|(at, op)| Some((at, validation_error(schema?, &info.limits, op)?)))
                 .collect();
-            let batch = Batch {
+            let batch = PushArgs {
                 scope,
                 ops,
                 user_id: user,
                 schema,
                 refusals,
             };
-            let mut step: Step = self.link.mutation("push", &batch).await?;
+            let mut step: PushStep = self.connector.mutation("push", &batch).await?;
             check_step(&batch.ops, &step)?;
             for (slot, result) in slots.into_iter().zip(std::mem::take(&mut step.results)) {
                 *slot = result;
             }
             while step.busy {
                 step = self
-                    .link
+                    .connector
                     .mutation("catchUp", &json!({ "scope": scope }))
                     .await?;
             }
@@ -109,33 +104,36 @@ impl SyncProvider for ConvexProvider {
     async fn pull(&self, request: PullRequest) -> Result<Page> {
         Limits::check_pull(&request)?;
         let request = &request;
-        self.link
+        self.connector
             .call(|session| async move { session.pull(request).await })
             .await
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        live::follow(Arc::clone(&self.link), request)
+        subscription::follow(Arc::clone(&self.connector), request)
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
-        Ok(self.link.session().await?.info.clone())
+        Ok(self.connector.session().await?.info.clone())
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {
         Limits::check_scope(scope)?;
-        let found: Head = self.link.query("head", &json!({ "scope": scope })).await?;
+        let found: Head = self
+            .connector
+            .query("head", &json!({ "scope": scope }))
+            .await?;
         Ok(found.head)
     }
 
     async fn report_cursor(&self, report: CursorReport) -> Result<()> {
         Limits::check_report(&report)?;
-        self.link.mutation("reportCursor", &report).await
+        self.connector.mutation("reportCursor", &report).await
     }
 
     async fn health(&self) -> Result<Health> {
-        self.link
-            .call(|session| async move { session.line.sign_in(None).await })
+        self.connector
+            .call(|session| async move { session.functions.sign_in(None).await })
             .await?;
         Ok(Health::default())
     }
@@ -149,12 +147,13 @@ impl SyncProvider for ConvexProvider {
     }
 
     async fn dispose(&self) {
-        self.link.dispose();
+        self.connector.dispose();
     }
 }
 
-/// Why a validator refuses a put. The functions refuse what is malformed themselves.
-fn objection(schema: &Schema, limits: &Limits, op: &Operation) -> Option<String> {
+/// Runs the schema's validator on a put, and returns its error message. Malformed payloads
+/// are skipped, because the functions reject those themselves.
+fn validation_error(schema: &Schema, limits: &Limits, op: &Operation) -> Option<String> {
     let payload = op
         .payload
         .as_ref()
@@ -164,17 +163,17 @@ fn objection(schema: &Schema, limits: &Limits, op: &Operation) -> Option<String>
     Some(refusal.message().into())
 }
 
-/// Checks that a step answers the operations that were sent, and gets somewhere.
-fn check_step(ops: &[&Operation], step: &Step) -> Result<()> {
+/// Checks that a step answers the operations that were sent, and that it made progress.
+fn check_step(ops: &[&Operation], step: &PushStep) -> Result<()> {
     let mut pairs = ops.iter().zip(&step.results);
-    let is_theirs = step.results.len() == ops.len()
+    let ids_match = step.results.len() == ops.len()
         && pairs.all(|(op, result)| {
             result
                 .as_ref()
                 .is_none_or(|result| result.op_id == op.stamp.op_id)
         });
     let has_progress = step.busy || ops.is_empty() || step.results.iter().any(Option::is_some);
-    match is_theirs && has_progress {
+    match ids_match && has_progress {
         true => Ok(()),
         false => Err(Error::new(
             ErrorKind::Protocol,

@@ -1,9 +1,9 @@
-//! An official client that lives for one WebSocket.
+//! Runs the official Convex client for exactly one WebSocket connection.
 //!
-//! Left alone, the client reconnects for ever, sends its mutations again under
-//! whatever token it has by then, and tells its caller nothing. So each client gets
-//! a thread and a runtime of its own, which end with its first connection. That
-//! fails every call under way, and discards all that was not sent.
+//! By default the client reconnects for ever, resends its mutations under whatever
+//! token it has by then, and reports no error. To prevent that, each client runs on
+//! its own thread and runtime, which stop when its first connection ends. Stopping
+//! them fails every call in progress and discards the mutations that were not sent.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ enum Command {
     Close,
 }
 
-/// Dropping it closes it.
+/// One connection to Convex. It is closed when it is dropped.
 pub(crate) struct Socket {
     client: ConvexClient,
     commands: mpsc::UnboundedSender<Command>,
@@ -41,7 +41,8 @@ struct Status {
 impl Socket {
     /// Starts to connect. Calls wait for the connection, and fail if that does.
     pub(crate) async fn open(url: &str) -> Result<Self> {
-        // Without one, the client panics on its first `https` connection. An error says that there is one.
+        // Without a crypto provider, the client panics on its first `https` connection.
+        // Installing fails only if there is a provider already, which is fine.
         #[allow(
             deprecated,
             reason = "ring has no post-quantum key exchange, but builds anywhere"
@@ -110,23 +111,23 @@ impl Socket {
         self.status.is_closed.load(Ordering::Acquire) || self.commands.is_closed()
     }
 
-    /// Whether the other side ever took the connection.
+    /// Whether the server ever accepted the connection.
     pub(crate) fn has_connected(&self) -> bool {
         self.status.has_connected.load(Ordering::Acquire)
     }
 
-    /// The error of a call that ended with the socket.
+    /// Closes the socket, and returns the error for a call that was cut off.
     pub(crate) fn lost(&self) -> Error {
         self.close();
         let message = match self.has_connected() {
             true => "the connection to Convex was lost",
             false => "cannot connect to Convex",
         };
-        self.explain(Error::new(ErrorKind::Unavailable, message))
+        self.with_logged_cause(Error::new(ErrorKind::Unavailable, message))
     }
 
-    /// Gives `error` the client's word on what went wrong.
-    pub(crate) fn explain(&self, error: Error) -> Error {
+    /// Attaches the error that the official client logged, if any, as the source of `error`.
+    pub(crate) fn with_logged_cause(&self, error: Error) -> Error {
         match self.status.log.cause() {
             Some(cause) => error.with_source(cause),
             None => error,
@@ -150,13 +151,13 @@ async fn run(
         Err(cause) => return drop(started.send(Err(cannot_start(cause)))),
     };
     let _ = started.send(Ok(client.clone()));
-    let mut has_begun = false;
+    let mut has_tried_once = false;
     loop {
         tokio::select! {
             biased;
             state = states.recv() => match state {
                 Some(WebSocketState::Connected) => status.has_connected.store(true, Ordering::Release),
-                Some(WebSocketState::Connecting) if !has_begun => has_begun = true,
+                Some(WebSocketState::Connecting) if !has_tried_once => has_tried_once = true,
                 _ => return,
             },
             command = commands.recv() => match command {

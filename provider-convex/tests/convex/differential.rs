@@ -1,4 +1,5 @@
-//! The functions are a second implementation of core's planner. These feed both the same.
+//! The functions are a second implementation of core's planner. These tests send the same
+//! requests to both, and compare the answers.
 
 use std::time::Duration;
 
@@ -6,8 +7,8 @@ use synclane_convex::ConvexProvider;
 use synclane_core::storage::Rules;
 use synclane_core::*;
 
-use crate::dice::Dice;
 use crate::fixtures::*;
+use crate::generator::Generator;
 use crate::local::{self, LocalConvex};
 
 #[tokio::test]
@@ -19,17 +20,17 @@ async fn random_batches_give_the_results_and_pages_of_the_rust_planner() {
     for seed in (0..runs).map(|run| fixed.unwrap_or_else(|| fastrand::u64(..)).wrapping_add(run)) {
         println!("SYNCLANE_SEED={seed}");
         let pair = Pair::new().await;
-        let mut dice = Dice::new(seed);
+        let mut generator = Generator::new(seed);
         for _ in 0..40 {
-            let request = dice.batch(&pair.scope);
+            let request = generator.batch(&pair.scope);
             let response = pair.push(request.clone()).await;
-            dice.note(request, &response);
-            pair.pull(dice.pull(&pair.scope)).await;
-            if dice.chance(8) {
-                pair.compact(dice.cursor(), dice.chance(2)).await;
+            generator.remember(request, &response);
+            pair.pull(generator.pull(&pair.scope)).await;
+            if generator.one_in(8) {
+                pair.compact(generator.cursor(), generator.one_in(2)).await;
             }
         }
-        pair.same_log().await;
+        pair.assert_same_log().await;
     }
 }
 
@@ -71,7 +72,7 @@ async fn a_cascade_in_several_transactions_gives_the_log_of_the_rust_planner() {
     ];
     assert_eq!(pair.push(in_scope(ops)).await.head.get(), 80 + 81 + 2);
 
-    // What takes several transactions is no group.
+    // A cascade that takes several transactions is not logged as a group.
     let from = || PullRequest::new(pair.scope.clone(), 80);
     let mut logs = [
         whole_log(&pair.memory, from()).await,
@@ -126,8 +127,8 @@ impl Pair {
 
     async fn pull(&self, request: PullRequest) {
         let comparable = |mut page: Page| {
-            page.changes = page.changes.into_iter().map(timeless).collect();
-            // The nonces differ, but not the versions that they vouch for.
+            page.changes = page.changes.into_iter().map(without_commit_time).collect();
+            // The nonces differ, but not the versions in the checkpoints.
             let checkpoint = page.checkpoint.take();
             (
                 page,
@@ -161,7 +162,7 @@ impl Pair {
         );
     }
 
-    async fn same_log(&self) {
+    async fn assert_same_log(&self) {
         let all = || PullRequest::new(self.scope.clone(), 0);
         let expected = whole_log(&self.memory, all()).await;
         assert!(!expected.is_empty());

@@ -75,7 +75,7 @@ async fn a_subscription_goes_to_the_gateway_and_back_without_a_gap() {
     };
     tokio::select! {
         page = pages.next() => panic!("nothing was written, yet {page:?} came"),
-        waited = tokio::time::timeout(PATIENCE, is_back) => waited.unwrap(),
+        waited = tokio::time::timeout(WAIT_LIMIT, is_back) => waited.unwrap(),
     }
     gateway.dispose().await;
     writer.push(note("direct")).await.unwrap();

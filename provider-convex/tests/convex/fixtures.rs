@@ -7,14 +7,14 @@ use synclane_core::*;
 
 use crate::local::LocalConvex;
 
-/// How long a test waits for something that is due.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+/// How long a test waits for something that should happen.
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
 pub(crate) fn builder(url: &str) -> ConvexBuilder {
     let builder = ConvexProvider::builder(url);
     builder
-        .with_timeout(PATIENCE)
-        .with_connect_timeout(PATIENCE)
+        .with_timeout(WAIT_LIMIT)
+        .with_connect_timeout(WAIT_LIMIT)
 }
 
 pub(crate) fn server(local: &LocalConvex) -> ConvexProvider {
@@ -118,7 +118,7 @@ pub(crate) fn kind<T: std::fmt::Debug>(result: Result<T>) -> ErrorKind {
 }
 
 pub(crate) async fn next(pages: &mut PageStream<'_>) -> Result<Page> {
-    tokio::time::timeout(PATIENCE, pages.next())
+    tokio::time::timeout(WAIT_LIMIT, pages.next())
         .await
         .unwrap()
         .unwrap()
@@ -132,14 +132,14 @@ pub(crate) async fn whole_log(
     loop {
         let page = provider.pull(request.clone()).await.unwrap();
         request.advance(&page);
-        log.extend(page.changes.into_iter().map(timeless));
+        log.extend(page.changes.into_iter().map(without_commit_time));
         if !page.has_more {
             return log;
         }
     }
 }
 
-pub(crate) fn timeless(mut change: Change) -> Change {
+pub(crate) fn without_commit_time(mut change: Change) -> Change {
     change.committed_at = None;
     change
 }

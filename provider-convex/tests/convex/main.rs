@@ -3,14 +3,16 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+#[path = "../support/backend.rs"]
+mod backend;
 #[path = "../support/local.rs"]
 mod local;
 
 mod access;
-mod dice;
 mod differential;
 mod fallback;
 mod fixtures;
+mod generator;
 mod network;
 mod schema;
 mod simulation;

@@ -42,7 +42,7 @@ async fn a_call_with_no_answer_times_out_and_the_next_gets_a_new_socket() {
             }
         }
     };
-    let response = tokio::time::timeout(PATIENCE, again).await.unwrap();
+    let response = tokio::time::timeout(WAIT_LIMIT, again).await.unwrap();
     assert_eq!(
         (statuses(&response), response.head.get()),
         (vec![OpStatus::Duplicate], 1)
@@ -56,7 +56,7 @@ async fn a_server_that_hangs_up_or_says_nothing_is_unavailable_and_no_auth_error
         let builder = builder(&format!("{scheme}://{}", listener.local_addr().unwrap()));
         let builder = builder.with_token_source(Login::with(Some("a token".into())));
         let limit = if hangs_up {
-            PATIENCE
+            WAIT_LIMIT
         } else {
             Duration::from_millis(200)
         };

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::Mutex;
 
-/// Servers that tests are done with. Starting one costs a second, and emptying one nothing.
+/// Servers that tests are done with. They are reused, because starting one takes a second.
 static IDLE: Mutex<Vec<Process>> = Mutex::new(Vec::new());
 
 /// The deployment in `SYNCLANE_TEST_CONVEX_URL` and its server credential, if tests are to use one.

@@ -1,4 +1,5 @@
-//! Keeps a session open for the current token.
+//! Keeps one session open for the current token, and replaces it when its socket is lost
+//! or the user changes.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,17 +11,18 @@ use serde::de::DeserializeOwned;
 use synclane_core::{Error, ErrorKind, Result, Token, TokenCache};
 use tokio::time::Instant;
 
-use crate::session::{Config, Session};
+use crate::functions::Config;
+use crate::session::Session;
 
-/// How long a refused token is taken for refused without asking Convex again.
-const REFUSAL_KEPT: Duration = Duration::from_secs(5);
+/// After Convex refuses a token, calls with that token fail for this long without connecting.
+const REFUSAL_CACHED_FOR: Duration = Duration::from_secs(5);
 
-pub(crate) struct Link {
+pub(crate) struct Connector {
     pub(crate) config: Arc<Config>,
-    /// None for a server.
+    /// `None` if the provider calls with the server credential.
     tokens: Option<TokenCache>,
     state: Mutex<State>,
-    /// Held while connecting, so that callers share one attempt's socket.
+    /// Held while connecting, so that concurrent callers share one new socket.
     connecting: tokio::sync::Mutex<()>,
 }
 
@@ -28,22 +30,23 @@ pub(crate) struct Link {
 struct State {
     /// The session, and the token that it last signed in with.
     current: Option<(Arc<Session>, Option<Token>)>,
+    /// The last token that Convex refused, with the time and the error.
     refused: Option<(Token, Instant, Error)>,
     is_disposed: bool,
 }
 
 impl State {
-    /// What a caller with `token` gets without connecting.
-    fn ready(&self, token: Option<&Token>) -> Option<Result<Arc<Session>>> {
+    /// The open session for `token`, or a known error. `None` means that the caller must connect.
+    fn cached(&self, token: Option<&Token>) -> Option<Result<Arc<Session>>> {
         match (&self.current, &self.refused) {
             _ if self.is_disposed => Some(Err(disposed())),
             (Some((session, used)), _)
-                if used.as_ref() == token && !session.line.socket.is_closed() =>
+                if used.as_ref() == token && !session.functions.socket.is_closed() =>
             {
                 Some(Ok(Arc::clone(session)))
             }
             (_, Some((refused, when, error)))
-                if Some(refused) == token && when.elapsed() < REFUSAL_KEPT =>
+                if Some(refused) == token && when.elapsed() < REFUSAL_CACHED_FOR =>
             {
                 Some(Err(error.clone()))
             }
@@ -53,12 +56,12 @@ impl State {
 
     fn close(&mut self) {
         if let Some((session, _)) = self.current.take() {
-            session.line.socket.close();
+            session.functions.socket.close();
         }
     }
 }
 
-impl Link {
+impl Connector {
     pub(crate) fn new(config: Config, tokens: Option<TokenCache>) -> Self {
         Self {
             config: Arc::new(config),
@@ -73,7 +76,7 @@ impl Link {
         function: &str,
         request: &impl Serialize,
     ) -> Result<T> {
-        self.call(|session| async move { session.line.query(function, request).await })
+        self.call(|session| async move { session.functions.query(function, request).await })
             .await
     }
 
@@ -82,19 +85,22 @@ impl Link {
         function: &str,
         request: &impl Serialize,
     ) -> Result<T> {
-        self.call(|session| async move { session.line.mutation(function, request).await })
+        self.call(|session| async move { session.functions.mutation(function, request).await })
             .await
     }
 
-    /// Runs `call`, and once more on a new socket if the first is lost under it, as one
-    /// is when a token expires or a device wakes. Every function may be repeated.
+    /// Runs `call`. If the socket is lost meanwhile, for example because a token expired or
+    /// the device woke from sleep, it retries once on a new socket of the same user. That is
+    /// safe because every function is idempotent.
     pub(crate) async fn call<T, F>(&self, call: impl Fn(Arc<Session>) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         let first = self.session().await?;
         match call(Arc::clone(&first)).await {
-            Err(lost) if lost.kind() == ErrorKind::Unavailable && !first.line.has_timed_out() => {
+            Err(lost)
+                if lost.kind() == ErrorKind::Unavailable && !first.functions.has_timed_out() =>
+            {
                 tracing::debug!(error = format!("{lost:#}"), "calling Convex again");
                 let second = self.session().await?;
                 match second.info.user == first.info.user {
@@ -112,8 +118,8 @@ impl Link {
             return self.session_for(None).await;
         };
         let token = self.token(tokens).await?;
-        if let Some(ready) = self.state.lock().ready(Some(&token)) {
-            return ready;
+        if let Some(cached) = self.state.lock().cached(Some(&token)) {
+            return cached;
         }
         match self.session_for(Some(&token)).await {
             Err(error) if error.kind() == ErrorKind::Unauthenticated => {
@@ -144,8 +150,8 @@ impl Link {
     }
 
     async fn session_for(&self, token: Option<&Token>) -> Result<Arc<Session>> {
-        if let Some(ready) = self.state.lock().ready(token) {
-            return ready;
+        if let Some(cached) = self.state.lock().cached(token) {
+            return cached;
         }
         let limit = self.config.connect_timeout;
         tokio::time::timeout(limit, self.connect(token))
@@ -160,11 +166,11 @@ impl Link {
     }
 
     async fn connect(&self, token: Option<&Token>) -> Result<Arc<Session>> {
-        let _turn = self.connecting.lock().await;
+        let _connecting = self.connecting.lock().await;
         let previous = {
             let mut state = self.state.lock();
-            if let Some(ready) = state.ready(token) {
-                return ready;
+            if let Some(cached) = state.cached(token) {
+                return cached;
             }
             state.current.take()
         };
@@ -196,29 +202,31 @@ impl Link {
     }
 }
 
-/// Gives `session` a new token of the same user, or else closes it: a mutation that is
-/// queued on a socket commits as whoever signs in on it next.
+/// Sends a new token of the same user on `session`. For any other token it closes the
+/// session, because a mutation that is queued on a socket commits as whoever signs in next.
 async fn renew(
     session: Arc<Session>,
     used: Option<&Token>,
     token: Option<&Token>,
 ) -> Option<Arc<Session>> {
-    /// Closes the session also if the renewal is abandoned half way.
-    struct Unconfirmed(Option<Arc<Session>>);
+    /// Closes the session if the renewal fails or is cancelled.
+    struct CloseOnDrop(Option<Arc<Session>>);
 
-    impl Drop for Unconfirmed {
+    impl Drop for CloseOnDrop {
         fn drop(&mut self) {
             if let Some(session) = &self.0 {
-                session.line.socket.close();
+                session.functions.socket.close();
             }
         }
     }
 
-    let mut unconfirmed = Unconfirmed(Some(Arc::clone(&session)));
-    if used?.user()? != token?.user()? || session.line.sign_in(token).await.ok()? != session.info {
+    let mut guard = CloseOnDrop(Some(Arc::clone(&session)));
+    if used?.user()? != token?.user()?
+        || session.functions.sign_in(token).await.ok()? != session.info
+    {
         return None;
     }
-    unconfirmed.0.take()
+    guard.0.take()
 }
 
 fn disposed() -> Error {
@@ -228,9 +236,9 @@ fn disposed() -> Error {
     )
 }
 
-impl fmt::Debug for Link {
+impl fmt::Debug for Connector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Link")
+        f.debug_struct("Connector")
             .field("url", &self.config.url)
             .finish_non_exhaustive()
     }

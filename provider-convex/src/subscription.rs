@@ -13,12 +13,13 @@ use synclane_core::{
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::link::Link;
-use crate::session::{Session, decode};
+use crate::connector::Connector;
+use crate::functions::decode;
+use crate::session::Session;
 
-/// How often an idle subscription looks at its token, which calls Convex only to renew it.
-const TOKEN_CHECK: Duration = Duration::from_secs(10);
-/// The least time between two sockets of a subscription.
+/// How often an idle subscription checks its token. Convex is called only if it has changed.
+const TOKEN_CHECK_INTERVAL: Duration = Duration::from_secs(10);
+/// The minimum time between two connection attempts of a subscription.
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
 /// Where a workspace's log ends. After a restore, the same version has another checkpoint.
@@ -28,30 +29,32 @@ pub(crate) struct Head {
     checkpoint: Option<Checkpoint>,
 }
 
-/// Each page is fetched in a task. A reader who stops polling half way would otherwise
-/// keep the turn to connect, or to make a large pull, from every other call.
-pub(crate) fn follow(link: Arc<Link>, request: PullRequest) -> PageStream<'static> {
+/// Streams the pages after the cursor of `request`.
+///
+/// Each page is fetched in a spawned task. Otherwise a reader that stops polling could keep
+/// holding the connection lock or the permit for a large pull, and block every other call.
+pub(crate) fn follow(connector: Arc<Connector>, request: PullRequest) -> PageStream<'static> {
     let step = |pages: PageStream<'static>| async {
         let (page, rest) = AbortOnDropHandle::new(tokio::spawn(pages.into_future()))
             .await
             .ok()?;
         Some((page?, rest))
     };
-    futures_util::stream::unfold(pages(link, request), step)
+    futures_util::stream::unfold(pages(connector, request), step)
         .fuse()
         .boxed()
 }
 
-fn pages(link: Arc<Link>, mut request: PullRequest) -> PageStream<'static> {
+fn pages(connector: Arc<Connector>, mut request: PullRequest) -> PageStream<'static> {
     Box::pin(async_stream::try_stream! {
-        let link = &*link;
+        let connector = &*connector;
         Limits::check_pull(&request)?;
         // Watching starts before the first pull, so no commit falls between them.
-        let mut watch = Watch::open(link, &request.scope).await?;
+        let mut watch = HeadWatch::open(connector, &request.scope).await?;
         let user = watch.session.info.user.clone();
         let mut is_first = true;
         loop {
-            let page = pull_as(link, user.as_ref(), &request).await?;
+            let page = pull_as_user(connector, user.as_ref(), &request).await?;
             let (has_moved, has_more) = (page.next_cursor > request.cursor, page.has_more);
             if has_more && !has_moved {
                 Err(Error::new(ErrorKind::Protocol, "a page has more but its cursor did not move"))?;
@@ -62,22 +65,27 @@ fn pages(link: Arc<Link>, mut request: PullRequest) -> PageStream<'static> {
                 yield page;
             }
             if !has_more {
-                watch.until_news(link, &request).await?;
+                watch.wait_for_new_head(connector, &request).await?;
             }
         }
     })
 }
 
-/// A subscription belongs to the user who began it.
-async fn pull_as(link: &Link, user: Option<&UserId>, request: &PullRequest) -> Result<Page> {
-    link.call(|session| async move {
-        same_user(&session, user)?;
-        session.pull(request).await
-    })
-    .await
+/// Pulls a page, or fails if `user`, who began the subscription, is no longer the one signed in.
+async fn pull_as_user(
+    connector: &Connector,
+    user: Option<&UserId>,
+    request: &PullRequest,
+) -> Result<Page> {
+    connector
+        .call(|session| async move {
+            check_same_user(&session, user)?;
+            session.pull(request).await
+        })
+        .await
 }
 
-fn same_user(session: &Session, user: Option<&UserId>) -> Result<()> {
+fn check_same_user(session: &Session, user: Option<&UserId>) -> Result<()> {
     match session.info.user.as_ref() == user {
         true => Ok(()),
         false => Err(Error::new(
@@ -87,7 +95,8 @@ fn same_user(session: &Session, user: Option<&UserId>) -> Result<()> {
     }
 }
 
-struct Watch {
+/// A subscription to the `head` query of one workspace.
+struct HeadWatch {
     session: Arc<Session>,
     values: QuerySubscription,
     seen: Head,
@@ -95,25 +104,30 @@ struct Watch {
     token_check: Instant,
 }
 
-impl Watch {
-    async fn open(link: &Link, scope: &Scope) -> Result<Self> {
+impl HeadWatch {
+    async fn open(connector: &Connector, scope: &Scope) -> Result<Self> {
         let request = &serde_json::json!({ "scope": scope });
-        link.call(|session| async move {
-            let (seen, values) = session.line.watch("head", request).await?;
-            let opened = Instant::now();
-            Ok(Self {
-                session,
-                values,
-                seen,
-                opened,
-                token_check: opened + TOKEN_CHECK,
+        connector
+            .call(|session| async move {
+                let (seen, values) = session.functions.watch("head", request).await?;
+                let opened = Instant::now();
+                Ok(Self {
+                    session,
+                    values,
+                    seen,
+                    opened,
+                    token_check: opened + TOKEN_CHECK_INTERVAL,
+                })
             })
-        })
-        .await
+            .await
     }
 
-    /// Waits for a head that has not been seen, and is not where `request` stands.
-    async fn until_news(&mut self, link: &Link, request: &PullRequest) -> Result<()> {
+    /// Waits until the head changes to something other than the position of `request`.
+    async fn wait_for_new_head(
+        &mut self,
+        connector: &Connector,
+        request: &PullRequest,
+    ) -> Result<()> {
         let reached = Head {
             head: request.cursor,
             checkpoint: request.checkpoint.clone(),
@@ -127,17 +141,18 @@ impl Watch {
                 }
                 Ok(None) => {
                     tokio::time::sleep_until(self.opened + RECONNECT_PAUSE).await;
-                    let reopened = Self::open(link, &request.scope).await?;
-                    same_user(&reopened.session, self.session.info.user.as_ref())?;
+                    let reopened = Self::open(connector, &request.scope).await?;
+                    check_same_user(&reopened.session, self.session.info.user.as_ref())?;
                     *self = reopened;
                     true
                 }
                 Err(_) => false,
             };
             if self.token_check <= Instant::now() {
-                // If this takes another session, it closes the one that is being watched.
-                link.session().await?;
-                self.token_check = Instant::now() + TOKEN_CHECK;
+                // If the new token needs a new session, this closes the watched one, and the
+                // next round of the loop reopens the watch.
+                connector.session().await?;
+                self.token_check = Instant::now() + TOKEN_CHECK_INTERVAL;
             }
             if is_new && self.seen != reached {
                 return Ok(());

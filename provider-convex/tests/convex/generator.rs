@@ -39,14 +39,14 @@ const VALUES: &[&str] = &[
     r#"{ "y": [2,{}], "x": 1 }"#,
 ];
 
-pub(crate) struct Dice {
+pub(crate) struct Generator {
     rng: Rng,
     sent: Vec<Operation>,
     applied: Vec<(RecordKey, Version)>,
     head: u64,
 }
 
-impl Dice {
+impl Generator {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             rng: Rng::with_seed(seed),
@@ -57,7 +57,7 @@ impl Dice {
     }
 
     /// Lets later batches repeat these operations, and build on their versions.
-    pub(crate) fn note(&mut self, request: PushRequest, response: &PushResponse) {
+    pub(crate) fn remember(&mut self, request: PushRequest, response: &PushResponse) {
         self.head = response.head.get();
         for (op, result) in request.ops.into_iter().zip(&response.results) {
             self.applied
@@ -70,8 +70,8 @@ impl Dice {
         self.rng.u64(..=self.head)
     }
 
-    pub(crate) fn chance(&mut self, one_in: u8) -> bool {
-        self.rng.u8(..one_in) == 0
+    pub(crate) fn one_in(&mut self, odds: u8) -> bool {
+        self.rng.u8(..odds) == 0
     }
 
     fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
@@ -79,7 +79,7 @@ impl Dice {
     }
 
     fn scope(&mut self, whole: &Scope) -> Scope {
-        match self.chance(6) {
+        match self.one_in(6) {
             true => whole.clone().with_project(self.pick(&["p", "q"])),
             false => whole.clone(),
         }
@@ -94,17 +94,17 @@ impl Dice {
                 _ => self.operation(place),
             };
             op.group = self
-                .chance(3)
+                .one_in(3)
                 .then(|| format!("g{}.{}", self.sent.len(), self.rng.u8(..2)).into());
             ops.push(op);
         }
-        PushRequest::new(self.scope(whole), ops).with_user(self.chance(2).then(|| "ada".into()))
+        PushRequest::new(self.scope(whole), ops).with_user(self.one_in(2).then(|| "ada".into()))
     }
 
     fn operation(&mut self, place: usize) -> Operation {
         let (table, key) = (self.pick(TABLES), self.pick(KEYS));
         // Half of all go to the record that was written last, so that writes meet.
-        let last = self.applied.last().cloned().filter(|_| self.chance(2));
+        let last = self.applied.last().cloned().filter(|_| self.one_in(2));
         let RecordKey { table, key } =
             last.map_or_else(|| RecordKey::new(table, key), |(last, _)| last);
         let op_id = format!("{}-{}-{place}", self.rng.u8(..), self.sent.len());
@@ -120,10 +120,10 @@ impl Dice {
             1..=4 => Operation::put(table, key, self.payload(), stamp),
             _ => {
                 let unset = self
-                    .chance(3)
+                    .one_in(3)
                     .then(|| self.pick(&["a", "b", "😀", "parent_id"]).into());
                 let patch = Patch::new(
-                    (!self.chance(8)).then(|| self.payload()),
+                    (!self.one_in(8)).then(|| self.payload()),
                     Vec::from_iter(unset),
                 );
                 Operation::patch(table, key, patch, stamp)
@@ -131,7 +131,7 @@ impl Dice {
         };
         use ConflictPolicy::*;
         op.on_conflict = self
-            .chance(2)
+            .one_in(2)
             .then(|| self.pick(&[Lww, ServerWins, ClientWins, Manual]));
         // What decides a contest is whether the base is below, at or above a write of the record.
         let is_same = |(key, _): &&(RecordKey, Version)| *key == op.record_key();
@@ -144,8 +144,8 @@ impl Dice {
             .map(|(_, version)| *version)
             .collect();
         bases.push(Version::ZERO);
-        op.base_version = self.chance(2).then(|| self.pick(&bases));
-        op.project = self.chance(12).then(|| "p".into());
+        op.base_version = self.one_in(2).then(|| self.pick(&bases));
+        op.project = self.one_in(12).then(|| "p".into());
         match self.rng.u8(..120) {
             0 => op.table = self.pick(&["unknown", "no table", ""]).into(),
             1 => op.key = self.pick(&["", "a\0", &"é".repeat(257)]).into(),
@@ -176,7 +176,7 @@ impl Dice {
         let tables: Vec<_> = (0..self.rng.u8(..3)).map(|_| self.pick(TABLES)).collect();
         PullRequest::new(self.scope(whole), self.cursor())
             .with_limit(self.rng.usize(..8))
-            .with_latest_only(self.chance(3))
+            .with_latest_only(self.one_in(3))
             .with_tables(tables)
     }
 }
