@@ -1,6 +1,18 @@
 import js from "@eslint/js";
 import ts from "typescript-eslint";
 
+/** The folders of `src`, lowest first. Each may import only from itself and those before it. */
+const LAYERS = ["model", "merge", "plan", "storage"];
+
+const layerRules = LAYERS.map((layer, at) => {
+  const regex = `^\\.\\./(?!(${LAYERS.slice(0, at + 1).join("|")})/)`;
+  const message = `The layers depend one way: ${LAYERS.join(" < ")} < the files in src.`;
+  return {
+    files: [`src/${layer}/**`],
+    rules: { "no-restricted-imports": ["error", { patterns: [{ regex, message }] }] },
+  };
+});
+
 export default ts.config(
   js.configs.recommended,
   ts.configs.strictTypeChecked,
@@ -16,5 +28,6 @@ export default ts.config(
       ],
     },
   },
+  layerRules,
   { files: ["eslint.config.js"], extends: [ts.configs.disableTypeChecked] },
 );

@@ -75,7 +75,7 @@ export class Connection {
     });
   }
 
-  /** Runs the subscribed queries again, once what is under way is done. */
+  /** Runs the subscribed queries again, after the work that is already queued. */
   refresh(): void {
     this.isStale = true;
     if (this.queries.size > 0) this.transitionSoon();

@@ -99,7 +99,7 @@ export class Deployment {
     return convexTest({ schema: this.app.schema, modules, transactionLimits: true });
   }
 
-  /** `module`, with its internal functions made to report: the scheduler runs them unseen. */
+  /** Wraps the internal functions of `module` to call `onChange`, since the scheduler runs them outside any call. */
   private watched(module: object): object {
     const functions = Object.entries(module as Record<string, Registered>).map(([name, registered]) => {
       if (!registered.isInternal) return [name, registered] as const;

@@ -1,4 +1,4 @@
-// `convex-test`, made fit for a server that runs for long.
+// Adapts `convex-test` for use in a long-running server.
 //
 // It answers each index look-up by walking the whole table, so filling one takes
 // quadratic time. Here it is shown only the documents that ever had the values asked

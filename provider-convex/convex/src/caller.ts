@@ -3,7 +3,7 @@ import { checkId } from "./model/limits.js";
 import type { Reader } from "./model/reader.js";
 import { Schema } from "./model/schema.js";
 import { type Role, ROLES } from "./model/types.js";
-import type { Settings } from "./settings.js";
+import type { Settings } from "./storage/settings.js";
 import { roleOf } from "./storage/members.js";
 import type { QueryCtx } from "./storage/tables.js";
 
@@ -15,13 +15,13 @@ export class Caller {
   private constructor(
     private readonly ctx: QueryCtx,
     private readonly settings: Settings,
-    /** None for a server. */
+    /** Undefined if the caller is a server. */
     readonly user: string | undefined,
   ) {}
 
   static async identify(ctx: QueryCtx, settings: Settings, key: string | undefined): Promise<Caller> {
     if (key !== undefined) {
-      if (!isSecret(key, process.env.SYNCLANE_CONVEX_KEY?.trim() ?? "")) {
+      if (!matchesSecret(key, process.env.SYNCLANE_CONVEX_KEY?.trim() ?? "")) {
         throw new SyncError("unauthenticated", "the server credential is not the deployment's SYNCLANE_CONVEX_KEY");
       }
       return new Caller(ctx, settings, undefined);
@@ -29,7 +29,7 @@ export class Caller {
     const identity = await ctx.auth.getUserIdentity();
     if (!identity) throw new SyncError("unauthenticated", "the call has neither a token nor a server credential");
     const user = settings.userId(identity);
-    // Only a server goes without a user, whatever the application's function gives.
+    // A caller with no user counts as a server, so an empty id from the application must be refused.
     if (!user) throw new SyncError("unauthenticated", "the token names no user");
     checkId("userId", user);
     return new Caller(ctx, settings, user);
@@ -39,7 +39,7 @@ export class Caller {
     return this.user === undefined;
   }
 
-  /** Refuses a user with less than the role `needed`. A server checks its own users. */
+  /** Throws if the user's role is below `needed`. A server always passes, because it checks its users itself. */
   async require(needed: Role, workspace: string): Promise<void> {
     if (this.user === undefined) return;
     const role = await roleOf(this.ctx, workspace, this.user);
@@ -60,8 +60,8 @@ export class Caller {
   }
 
   /**
-   * The schema that the caller may set: only a server may, and only where the functions
-   * have none. Any other schema in a request must be that of the functions.
+   * Returns the schema that this request puts into effect. Only a server can do that, and only if the
+   * functions declare no schema. In all other cases, a schema in the request must equal the declared one.
    */
   schemaIn(request: Reader): Schema | undefined {
     const [given, declared] = [request.maybe("object", "schema"), this.settings.schema];
@@ -75,8 +75,8 @@ export class Caller {
   }
 }
 
-/** Compares in a time that does not depend on where the two differ. */
-function isSecret(given: string, secret: string): boolean {
+/** Compares in constant time. An empty secret matches nothing. */
+function matchesSecret(given: string, secret: string): boolean {
   let difference = given.length ^ secret.length;
   for (let at = 0; at < secret.length; at++) difference |= given.charCodeAt(at) ^ secret.charCodeAt(at);
   return secret !== "" && difference === 0;

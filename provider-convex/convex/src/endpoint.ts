@@ -4,7 +4,7 @@ import { ConvexError, v } from "convex/values";
 import { Caller } from "./caller.js";
 import { SyncError } from "./model/errors.js";
 import { Reader } from "./model/reader.js";
-import type { Settings } from "./settings.js";
+import type { Settings } from "./storage/settings.js";
 import type { MutationCtx, QueryCtx } from "./storage/tables.js";
 
 const args = {
@@ -12,7 +12,7 @@ const args = {
   request: v.string(),
   /** The server credential. */
   key: v.optional(v.string()),
-  /** Tells two calls apart, since a client answers a query from an equal one that is under way. */
+  /** Makes two queries differ, because a client answers a query from its cache if an equal one is running. */
   call: v.optional(v.number()),
 };
 
@@ -24,7 +24,7 @@ export type PublicMutation = RegisteredMutation<"public", Args, Promise<string>>
 /** Answers an identified caller with JSON text. */
 type Handler<Ctx> = (ctx: Ctx, caller: Caller, request: Reader, text: string) => Promise<string>;
 
-/** The only way that a public function is made here, so that none goes without an identified caller. */
+/** Builders for public functions. Every public function is made with these, so each one identifies its caller. */
 export function endpoints(settings: Settings): {
   query: (handler: Handler<QueryCtx>) => PublicQuery;
   mutation: (handler: Handler<MutationCtx>) => PublicMutation;

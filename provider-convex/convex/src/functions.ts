@@ -5,15 +5,15 @@ import { SyncError } from "./model/errors.js";
 import { LIMITS } from "./model/limits.js";
 import { readPull, readPush, readScope } from "./model/requests.js";
 import { ROLES } from "./model/types.js";
-import { type Options, settle } from "./settings.js";
-import { backlogStep, isBusy, YIELD_MS } from "./storage/backlog.js";
+import { type Options, resolveOptions } from "./options.js";
+import { backlogStep, isBusy, SCHEDULER_DELAY_MS } from "./storage/backlog.js";
 import { removeMember, roleOf, setMember } from "./storage/members.js";
 import { pull } from "./storage/pull.js";
 import { push } from "./storage/push.js";
 import { compactionStep, reportCursor, type Retention } from "./storage/retention.js";
 import { findWorkspace } from "./storage/workspace.js";
 
-/** Goes up when a caller of the old functions could no longer use the new ones. */
+/** The version of this interface. It changes only if existing callers would break. */
 const PROTOCOL = 1;
 
 export type Functions = MaintenanceFunctions &
@@ -22,7 +22,7 @@ export type Functions = MaintenanceFunctions &
 
 /** Makes the functions, all of which `convex/synclane.ts` must export under their own names. */
 export function synclane<M extends GenericDataModel = AnyDataModel>(options: Options<M> = {}): Functions {
-  const settings = settle(options);
+  const settings = resolveOptions(options);
   const { query, mutation } = endpoints(settings);
   return {
     ...maintenanceFunctions(settings),
@@ -47,7 +47,7 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
     }),
 
     push: mutation(async (ctx, caller, request, text) => {
-      // Another user's writes must wait for that user, whatever this one may do.
+      // The user is checked before the role. A device keeps its writes pending after `wrong_user`.
       const user = caller.actingFor(request.maybe("id", "userId"));
       await caller.require("editor", readScope(request).workspace);
       return push(ctx, settings, { ...readPush(request, text), user }, caller.schemaIn(request));
@@ -57,7 +57,7 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
       const id = readScope(request).workspace;
       await caller.require("editor", id);
       const workspace = await findWorkspace(ctx, id);
-      if (workspace && isBusy(workspace)) await backlogStep(ctx, settings, workspace, YIELD_MS);
+      if (workspace && isBusy(workspace)) await backlogStep(ctx, settings, workspace, SCHEDULER_DELAY_MS);
       return JSON.stringify({ serverVersion: workspace?.head ?? 0, busy: workspace !== null && isBusy(workspace) });
     }),
 

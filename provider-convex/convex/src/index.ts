@@ -1,4 +1,4 @@
-// An application checks this source with its own settings, which may name an older library.
+// Applications compile this source with their own tsconfig, whose `lib` may be older than ES2022.
 /// <reference lib="es2022" />
 
 export { type Functions, synclane } from "./functions.js";
@@ -6,7 +6,7 @@ export { scheduleCompaction } from "./maintenance.js";
 export { mirror, mirrorTable } from "./mirror.js";
 export type { SyncSchema } from "./model/schema.js";
 export type { Policy, Role } from "./model/types.js";
-export type { AppliedRecord, JsonRecord, Options, TableHooks } from "./settings.js";
+export type { AppliedRecord, JsonRecord, Options, TableHooks } from "./options.js";
 export { removeMember, roleOf, setMember } from "./storage/members.js";
 export type { Retention } from "./storage/retention.js";
 export { synclaneTables } from "./storage/tables.js";

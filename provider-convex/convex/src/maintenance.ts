@@ -1,6 +1,6 @@
 import { type Crons, internalMutationGeneric, makeFunctionReference, type RegisteredMutation } from "convex/server";
 import { v } from "convex/values";
-import type { Settings } from "./settings.js";
+import type { Settings } from "./storage/settings.js";
 import { backlogStep, isBusy } from "./storage/backlog.js";
 import { compactionStep } from "./storage/retention.js";
 import type { MutationCtx, QueryCtx, Workspace } from "./storage/tables.js";
@@ -26,7 +26,7 @@ export function scheduleCompaction(crons: Crons): Crons {
   return crons;
 }
 
-/** Some of the workspaces, in order, from after the id `after`. */
+/** The next 100 workspaces after the id `after`, in order. */
 export function workspacesAfter(ctx: QueryCtx, after = ""): Promise<Workspace[]> {
   return ctx.db
     .query("synclaneWorkspaces")
@@ -61,7 +61,8 @@ export function maintenanceFunctions(settings: Settings): MaintenanceFunctions {
       handler: async (ctx: MutationCtx, args) => {
         const workspace = await findWorkspace(ctx, args.workspace);
         if (!workspace) return;
-        // A backup holds no scheduled steps, and a new hook has had none: start the backlog again.
+        // Restart the backlog if there is one. A restore loses the scheduled steps, and deploying
+        // a new hook schedules none.
         if (isBusy(workspace) || workspace.mirrors !== settings.mirrors || workspace.mirroredUpTo < workspace.head) {
           await backlogStep(ctx, settings, workspace, 0);
         } else if ((await compactionStep(ctx, workspace, settings.retention)).done) {

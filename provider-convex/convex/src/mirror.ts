@@ -5,7 +5,7 @@ import type { GenericDataModel, GenericMutationCtx, TableDefinition } from "conv
 import { type GenericValidator, getConvexSize, type ObjectType, v, type Value, type VObject } from "convex/values";
 import { MIB } from "./model/limits.js";
 import { isUnicode } from "./model/text.js";
-import type { JsonRecord, TableHooks } from "./settings.js";
+import type { JsonRecord, TableHooks } from "./options.js";
 
 const INDEX = "by_synclane_key";
 const IDENTITY = { workspace: v.string(), key: v.string() };
@@ -48,7 +48,7 @@ export function mirror<
     .filter(([column]) => !Object.hasOwn(IDENTITY, column))
     .map(([column, type]) => ({ column, type, field: renamed.get(column) ?? column }));
 
-  /** The columns of a record, or why it has none. */
+  /** Converts a record to a row, or returns the reason why it does not fit the columns. */
   function rowOf(record: JsonRecord): Record<string, Value> | string {
     const row: Record<string, Value> = {};
     for (const { column, type, field } of columns) {
@@ -98,7 +98,7 @@ type Mirrored = Record<
   }
 >;
 
-/** Whether a JSON value is of a Convex type. None is an id, an `int64` or bytes. */
+/** Whether a JSON value matches a Convex validator. JSON never matches an id, an `int64` or bytes. */
 function fits(type: GenericValidator, value: unknown): boolean {
   switch (type.kind) {
     case "any":
@@ -135,7 +135,7 @@ function fits(type: GenericValidator, value: unknown): boolean {
   }
 }
 
-/** Whether a value at `depth` in a document keeps to what Convex allows of any value. */
+/** Whether a value at `depth` in a document is within Convex's limits on size, names and nesting. */
 function isStorable(value: unknown, depth: number): boolean {
   if (typeof value === "string") return isUnicode(value);
   if (typeof value !== "object" || value === null) return true;

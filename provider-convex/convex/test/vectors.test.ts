@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import type { SyncSchema } from "../src/index.js";
-import { agreeOn, fieldsOf, partsOf, withRaw } from "../src/model/json.js";
+import { haveSameField, fieldsOf, splitContainer, jsonWithRawMembers } from "../src/model/json.js";
 import { Backend, type Change, type Step } from "./fixtures.js";
 
 interface Vectors {
@@ -24,15 +24,15 @@ const present = (value: object): unknown => JSON.parse(JSON.stringify(value));
 /** `payload` in the expected spelling, if it has that value. */
 function spelledAs(payload: string | undefined, expected: string | null | undefined): string | undefined {
   const wrapped = (text: string) => fieldsOf(`{"p":${text}}`);
-  return payload && expected && agreeOn(wrapped(payload), wrapped(expected), "p") ? expected : payload;
+  return payload && expected && haveSameField(wrapped(payload), wrapped(expected), "p") ? expected : payload;
 }
 
 for (const { name, batches, log, state } of cases) {
   test(name, async () => {
     const backend = Backend.with({ schema });
     for (const { projectId, ops, results } of batches) {
-      const texts = ops.map(({ payload, ...rest }) => withRaw(rest, { payload }));
-      const request = withRaw({ scope: { workspaceId: "w", projectId } }, { ops: `[${texts.join(",")}]` });
+      const texts = ops.map(({ payload, ...rest }) => jsonWithRawMembers(rest, { payload }));
+      const request = jsonWithRawMembers({ scope: { workspaceId: "w", projectId } }, { ops: `[${texts.join(",")}]` });
       const received = (await backend.json<Step>("push", request)).results.map((result) => {
         const { status, serverVersion, errorCode, lostFields, heldBy, current } = result ?? assert.fail();
         return { status, serverVersion, errorCode, lostFields, heldBy, current: current?.serverVersion };
@@ -41,7 +41,7 @@ for (const { name, batches, log, state } of cases) {
     }
 
     const page = await backend.text("pull", { scope: { workspaceId: "w" }, cursor: 0 });
-    const changes = partsOf(fieldsOf(page).get("changes")?.value ?? assert.fail()).map((text) => {
+    const changes = splitContainer(fieldsOf(page).get("changes")?.value ?? assert.fail()).map((text) => {
       return { ...(JSON.parse(text) as Change), payload: fieldsOf(text).get("payload")?.value };
     });
     const listed = changes.map(({ stamp, payload, ...rest }, at) => ({

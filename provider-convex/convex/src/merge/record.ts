@@ -4,7 +4,7 @@ import { MAX_CLOCK } from "../model/limits.js";
 import { compareText, sortedSet } from "../model/text.js";
 import type { Change, RecordKey, Stamp } from "../model/types.js";
 
-/** Without a bound, a record used as a map would grow with every name it ever had. */
+/** How many removed fields the history remembers. Without a limit, a record used as a map would grow for ever. */
 const REMOVED_FIELDS_KEPT = 1000;
 
 /** What is stored for a key: a live record or a tombstone. */
@@ -19,7 +19,7 @@ export interface State {
 
 /** Which write last set each field. Empty for a record that one device has only ever put. */
 export interface History {
-  /** The last change by another device than the author of the latest. */
+  /** The version of the last change that was not made by the record's latest author. */
   other?: number;
   /** The last put, unless it is the latest change. It set every present field that `writes` lacks. */
   put?: Write;
@@ -40,8 +40,11 @@ export function toChange({ table, key }: RecordKey, { payload, stamp, version, p
   return { table, key, payload, stamp, version, project };
 }
 
-/** The state after a write that replaces `state` whole, under a stamp greater than the one before. */
-export function succeed(state: State, payload: string | undefined, stamp: Stamp, version: number): State {
+/**
+ * The state after a write that replaces all of `state`. The stamp is raised if needed, so that it beats
+ * the old one.
+ */
+export function nextState(state: State, payload: string | undefined, stamp: Stamp, version: number): State {
   const isAbove = beats(stamp, state.stamp);
   if (!isAbove && state.stamp.clock >= MAX_CLOCK) {
     throw invalid(`the record's clock is at its limit of ${MAX_CLOCK}`);
@@ -67,7 +70,7 @@ export function lastPut({ history, version, stamp }: State): Write {
 }
 
 /** Finds the write that last set a field of `state`, whose fields are `fields`. */
-export function writers(state: State, fields: Fields): (name: string) => Write | undefined {
+export function fieldWriters(state: State, fields: Fields): (name: string) => Write | undefined {
   const named = new Map<string, Write>();
   for (const write of state.history.writes ?? []) {
     for (const name of write.fields) named.set(name, write);
@@ -75,8 +78,8 @@ export function writers(state: State, fields: Fields): (name: string) => Write |
   return (name) => named.get(name) ?? (fields.has(name) ? lastPut(state) : undefined);
 }
 
-/** `history` after `write` set or removed the fields `names`, leaving `record`. */
-export function noted(history: History, write: Write, names: string[], record: Fields): History {
+/** Adds `write`, which set or removed the fields `names`, to `history`. `record` has the fields after the write. */
+export function withWrite(history: History, write: Write, names: string[], record: Fields): History {
   const taken = new Set(names);
   const writes = (history.writes ?? []).map((earlier) => {
     return { ...earlier, fields: earlier.fields.filter((name) => !taken.has(name)) };

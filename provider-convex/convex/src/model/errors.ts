@@ -29,8 +29,8 @@ export function invalid(message: string): SyncError {
   return new SyncError("invalid", message);
 }
 
-/** The result of `work`, or its refusal. Any other error is a bug, and goes on up. */
-export function attempt<T>(work: () => T): T | SyncError {
+/** Returns the result of `work`, or the `SyncError` that it throws. Any other error is a bug and is rethrown. */
+export function catchRefusal<T>(work: () => T): T | SyncError {
   try {
     return work();
   } catch (error) {
@@ -39,7 +39,7 @@ export function attempt<T>(work: () => T): T | SyncError {
   }
 }
 
-/** A caller's text, fit for a message. */
+/** Quotes and shortens a caller's text for use in an error message. */
 export function quoted(text: string): string {
   return JSON.stringify(text.length > 600 ? `${text.slice(0, 600)}…` : text);
 }

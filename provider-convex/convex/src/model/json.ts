@@ -1,21 +1,21 @@
-// JSON taken apart and put together as text, so that no number is rounded and no
-// string rewritten. Everything here takes text that is known to be valid JSON.
+// Splits and joins JSON as text. `JSON.parse` would round large numbers and change how strings
+// are escaped. Every function here expects text that is known to be valid JSON.
 
 import { isUnicode } from "./text.js";
 
-/** A member of an object, as it was spelled. */
+/** A member of an object. Both the name and the value are the original JSON text. */
 export interface Field {
   name: string;
   value: string;
 }
 
-/** The top-level fields of an object, in order. Of two with one name the last counts. */
+/** The top-level fields of an object, in order. If a name is repeated, the last value counts. */
 export type Fields = Map<string, Field>;
 
 export function fieldsOf(object = "{}"): Fields {
   const fields: Fields = new Map();
   let name: string | undefined;
-  for (const value of partsOf(object)) {
+  for (const value of splitContainer(object)) {
     if (name === undefined) {
       name = value;
     } else {
@@ -31,7 +31,7 @@ export function joinFields(fields: Fields): string {
 }
 
 /** The elements of an array, or the names and values of an object in turn. */
-export function partsOf(container: string): string[] {
+export function splitContainer(container: string): string[] {
   const parts: string[] = [];
   const token = /[^\s,:]/g;
   token.lastIndex = container.search(/[[{]/) + 1;
@@ -48,7 +48,7 @@ export function depthOf(value: string): number {
   return scan(value, 0).depth;
 }
 
-/** The string that a literal stands for. One with an unpaired surrogate stands for its spelling. */
+/** Decodes a JSON string literal. A literal with an unpaired surrogate has no UTF-8 form, and is returned as it is. */
 export function unquote(literal: string): string {
   if (!literal.includes("\\")) return literal.slice(1, -1);
   const text = JSON.parse(literal) as string;
@@ -56,12 +56,12 @@ export function unquote(literal: string): string {
 }
 
 /** Whether both lack the field or both give it the same value. */
-export function agreeOn(a: Fields, b: Fields, name: string): boolean {
+export function haveSameField(a: Fields, b: Fields, name: string): boolean {
   return sameValue(a.get(name)?.value, b.get(name)?.value);
 }
 
-/** The JSON of `plain` with more members, whose values are JSON text already. */
-export function withRaw(plain: object, raw: Record<string, string | undefined>): string {
+/** Serializes `plain`, and adds the members of `raw`, whose values are JSON text already. */
+export function jsonWithRawMembers(plain: object, raw: Record<string, string | undefined>): string {
   const members = [JSON.stringify(plain).slice(1, -1)].filter((text) => text !== "");
   for (const [name, value] of Object.entries(raw)) {
     if (value !== undefined) members.push(`"${name}":${value}`);
@@ -69,21 +69,21 @@ export function withRaw(plain: object, raw: Record<string, string | undefined>):
   return `{${members.join(",")}}`;
 }
 
-/** Equal apart from white space, member order and escapes. Numbers count as spelled. */
+/** Compares values, ignoring white space, member order and escapes. Numbers are compared as text. */
 function sameValue(a: string | undefined, b: string | undefined): boolean {
   if (a === b) return true;
   if (a === undefined || b === undefined || a[0] !== b[0]) return false;
   if (a.startsWith('"')) return unquote(a) === unquote(b);
   if (a.startsWith("[")) {
-    const [ours, theirs] = [partsOf(a), partsOf(b)];
+    const [ours, theirs] = [splitContainer(a), splitContainer(b)];
     return ours.length === theirs.length && ours.every((part, at) => sameValue(part, theirs[at]));
   }
   if (!a.startsWith("{")) return false;
   const [ours, theirs] = [fieldsOf(a), fieldsOf(b)];
-  return ours.size === theirs.size && [...ours.keys()].every((name) => agreeOn(ours, theirs, name));
+  return ours.size === theirs.size && [...ours.keys()].every((name) => haveSameField(ours, theirs, name));
 }
 
-/** Walks over the value that begins at `start`. */
+/** Finds the end and the nesting depth of the value that begins at `start`. */
 function scan(text: string, start: number): { end: number; depth: number } {
   let [at, open, depth] = [start, 0, 0];
   do {

@@ -6,8 +6,8 @@ import type { Operation } from "./types.js";
 export const MIB = 1 << 20;
 
 /**
- * The defaults of Synclane, but for the bytes of a batch and a page: JSON text can
- * double when it is carried as a string, and a Convex message holds 16 MiB.
+ * Synclane's default limits, except that batches and pages have half the bytes. A Convex
+ * message holds 16 MiB, and JSON text can double in size when it is escaped as a string.
  */
 export const LIMITS = {
   payloadBytes: MIB / 2,
@@ -21,7 +21,7 @@ export const LIMITS = {
 
 export const MAX_CLOCK = Number.MAX_SAFE_INTEGER;
 
-export function atMost(what: string, size: number, limit: number, unit: string): void {
+export function checkAtMost(what: string, size: number, limit: number, unit: string): void {
   if (size > limit) {
     throw new SyncError("oversized", `${what} has ${size} ${unit}; the limit is ${limit}`);
   }
@@ -61,7 +61,7 @@ export function checkOperation(op: Operation): void {
 
 function checkPatch({ payload, unset }: Operation): void {
   const bytes = unset.reduce((sum, name) => sum + byteLength(name) + 3, 0);
-  atMost("the unset list", bytes, LIMITS.payloadBytes, "bytes");
+  checkAtMost("the unset list", bytes, LIMITS.payloadBytes, "bytes");
   if (!unset.every(isUnicode)) throw invalid("the unset list has an unpaired surrogate");
   if (payload === undefined) return;
   checkPayload(payload);
@@ -73,7 +73,7 @@ function checkPatch({ payload, unset }: Operation): void {
 
 function checkPayload(payload: string): void {
   if (!payload.startsWith("{")) throw invalid("the payload is not a JSON object");
-  atMost("the payload", byteLength(payload), LIMITS.payloadBytes, "bytes");
+  checkAtMost("the payload", byteLength(payload), LIMITS.payloadBytes, "bytes");
   if (depthOf(payload) > LIMITS.payloadDepth) {
     throw invalid(`the payload is nested too deeply; the limit is ${LIMITS.payloadDepth} levels`);
   }

@@ -1,7 +1,7 @@
 import { invalid } from "./errors.js";
 import { checkId } from "./limits.js";
 
-/** A JSON object from a caller. Unknown members are ignored, and `null` is as good as absent. */
+/** Reads typed members from a caller's JSON object. It ignores unknown members, and treats `null` as absent. */
 export class Reader {
   private readonly members: Record<string, unknown>;
 

@@ -1,8 +1,8 @@
 // Requests, in the JSON of Synclane's HTTP protocol.
 
 import { invalid } from "./errors.js";
-import { fieldsOf, partsOf } from "./json.js";
-import { atMost, checkTableName, LIMITS } from "./limits.js";
+import { fieldsOf, splitContainer } from "./json.js";
+import { checkAtMost, checkTableName, LIMITS } from "./limits.js";
 import { Reader } from "./reader.js";
 import { type Operation, operationSize, POLICIES, type Scope } from "./types.js";
 
@@ -27,11 +27,11 @@ export function readScope(request: Reader): Scope {
   return { workspace: scope.id("workspaceId"), project: scope.maybe("id", "projectId") };
 }
 
-/** `text` is what `request` was parsed from; payloads are cut from it unparsed. */
+/** Reads a push. `text` is the JSON that `request` was parsed from, which has the payloads' exact text. */
 export function readPush(request: Reader, text: string): PushRequest {
   const [scope, user, list] = [readScope(request), request.maybe("id", "userId"), request.list("ops")];
-  atMost("the batch", list.length, LIMITS.batchOps, "operations");
-  const texts = partsOf(fieldsOf(text).get("ops")?.value ?? "[]");
+  checkAtMost("the batch", list.length, LIMITS.batchOps, "operations");
+  const texts = splitContainer(fieldsOf(text).get("ops")?.value ?? "[]");
   const refusals = request.maybe("object", "refusals");
   const ops = list.map((value, at) => {
     const op = readOperation(new Reader(value, "an operation"), texts[at]);
@@ -39,7 +39,7 @@ export function readPush(request: Reader, text: string): PushRequest {
     return reason === undefined ? op : { ...op, refusal: invalid(reason) };
   });
   const bytes = ops.reduce((sum, op) => sum + operationSize(op), 0);
-  atMost("the batch", bytes, LIMITS.batchBytes, "bytes");
+  checkAtMost("the batch", bytes, LIMITS.batchBytes, "bytes");
   return { scope, ops, user };
 }
 
@@ -67,7 +67,7 @@ export function readOperation(op: Reader, text: string | undefined): Operation {
 export function readPull(request: Reader): PullRequest {
   const scope = readScope(request);
   const tables = request.maybe("texts", "tables") ?? [];
-  atMost("the table filter", tables.length, 1000, "tables");
+  checkAtMost("the table filter", tables.length, 1000, "tables");
   tables.forEach(checkTableName);
   return {
     scope,

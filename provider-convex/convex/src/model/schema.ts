@@ -1,4 +1,4 @@
-import { attempt, invalid, quoted } from "./errors.js";
+import { catchRefusal, invalid, quoted } from "./errors.js";
 import { fieldsOf, unquote } from "./json.js";
 import { checkKey, checkTableName } from "./limits.js";
 import { Reader } from "./reader.js";
@@ -15,11 +15,11 @@ interface Table {
   policy?: Policy;
 }
 
-/** A checked schema. The empty one lets any table go. */
+/** A checked schema. An empty schema allows every table. */
 export class Schema {
-  /** The same for two schemas exactly when a backend treats them alike. */
+  /** The schema in canonical form. Two schemas have the same text if a backend treats them alike. */
   readonly text: string;
-  /** The same for two schemas exactly when their references are. */
+  /** The references in canonical form, to notice when they change. */
   readonly references: string;
   private readonly tables = new Map<string, Table>();
   private readonly referenced = new Set<string>();
@@ -83,7 +83,7 @@ export class Schema {
 function asKey(json: string): string | undefined {
   if (!/^("|-?\d+$)/.test(json)) return undefined;
   const key = json.startsWith('"') ? unquote(json) : json;
-  const checked = attempt(() => {
+  const checked = catchRefusal(() => {
     checkKey(key);
     return key;
   });

@@ -1,9 +1,9 @@
 import type { ErrorCode, SyncError } from "./errors.js";
-import { withRaw } from "./json.js";
+import { jsonWithRawMembers } from "./json.js";
 import { byteLength, escapedLength } from "./text.js";
 
 export const POLICIES = ["lww", "server_wins", "client_wins", "manual"] as const;
-/** What settles a write against another device's write that its author had not seen. */
+/** How to resolve a conflict between a write and another device's write that its author had not seen. */
 export type Policy = (typeof POLICIES)[number];
 
 export const ROLES = ["viewer", "editor", "owner"] as const;
@@ -37,7 +37,7 @@ export interface Operation extends RecordKey {
   policy?: Policy;
   group?: string;
   project?: string;
-  /** Why the operation is refused whatever is stored. */
+  /** Set if the operation is invalid in itself, regardless of what is stored. */
   refusal?: SyncError;
 }
 
@@ -72,7 +72,10 @@ export interface OpResult {
   heldBy?: string;
 }
 
-/** One string for a record. Such strings sort as the pairs do, since `/` is below all of a table name. */
+/**
+ * A record's id, `table/key`. Ids sort by table and then key, because `/` sorts before any character of a
+ * table name.
+ */
 export function idOf({ table, key }: RecordKey): string {
   return `${table}/${key}`;
 }
@@ -83,20 +86,20 @@ export function keyOf(id: string): RecordKey {
 }
 
 /** A record's id with control characters escaped, for messages. */
-export function shown(id: string): string {
+export function escapeId(id: string): string {
   return JSON.stringify(id.slice(0, 600)).slice(1, -1);
 }
 
-export function covers(scope: Pick<Scope, "project">, project: string | undefined): boolean {
+export function scopeCovers(scope: Pick<Scope, "project">, project: string | undefined): boolean {
   return scope.project === undefined || scope.project === project;
 }
 
-/** What an operation counts toward the bytes of a batch. */
+/** The size that an operation counts toward the byte limit of a batch. */
 export function operationSize(op: Operation): number {
   return op.unset.reduce((bytes, name) => bytes + escapedLength(name) + 3, 128 + sharedSize(op));
 }
 
-/** What a change counts toward the bytes of a page: no less than its JSON has. */
+/** The size that a change counts toward the byte limit of a page. It is at least the length of its JSON. */
 export function changeSize(change: Change): number {
   const names = JSON.parse(change.changedFields ?? "[]") as string[];
   const rest = 256 + sharedSize(change) + escapedLength(change.user);
@@ -120,7 +123,7 @@ export function changeJson(change: Change): string {
     committedAt: change.committedAt,
     userId: change.user,
   };
-  return withRaw(plain, { payload: change.payload, changedFields: change.changedFields });
+  return jsonWithRawMembers(plain, { payload: change.payload, changedFields: change.changedFields });
 }
 
 export function resultJson({ current, lostFields, ...rest }: OpResult): string {
@@ -129,5 +132,5 @@ export function resultJson({ current, lostFields, ...rest }: OpResult): string {
     success: rest.status !== "conflict" && rest.status !== "rejected",
     lostFields: lostFields?.length ? lostFields : undefined,
   };
-  return withRaw(plain, { current: current && changeJson(current) });
+  return jsonWithRawMembers(plain, { current: current && changeJson(current) });
 }

@@ -1,13 +1,13 @@
 import { LIMITS } from "../model/limits.js";
 import type { PullRequest } from "../model/requests.js";
-import { type Change, changeSize, covers } from "../model/types.js";
+import { type Change, changeSize, scopeCovers } from "../model/types.js";
 
-/** Cuts a page from the log: filtered, bounded in count and bytes, and never through a group. */
+/** Builds a page from the log. It applies the filters and the limits on count and bytes, and never splits a group. */
 export class PageBuilder {
   readonly changes: Change[] = [];
   bytes = 0;
   /** The first version that did not fit. */
-  declined: number | undefined;
+  firstExcluded: number | undefined;
   /** Where the last group, or the last change if it has none, starts in `changes`. */
   private groupStart = 0;
 
@@ -16,7 +16,7 @@ export class PageBuilder {
   /** Offers the next change after the cursor, and says whether to go on. */
   offer(change: Change): boolean {
     const { scope, tables, limit } = this.request;
-    if (!covers(scope, change.project) || (tables.size > 0 && !tables.has(change.table))) return true;
+    if (!scopeCovers(scope, change.project) || (tables.size > 0 && !tables.has(change.table))) return true;
     if (!inOneGroup(this.changes[this.changes.length - 1], change)) this.groupStart = this.changes.length;
     const bytes = this.bytes + changeSize(change);
     // The first group may exceed the reader's limit: the cursor has to move.
@@ -33,7 +33,7 @@ export class PageBuilder {
 
   endBefore(version: number): void {
     while ((this.changes[this.changes.length - 1]?.version ?? 0) >= version) this.changes.pop();
-    this.declined = version;
+    this.firstExcluded = version;
   }
 }
 

@@ -1,17 +1,18 @@
-// Work that did not fit the transaction that caused it: cascades, links and mirrors.
+// The backlog is work that did not fit the transaction that caused it: the rest of a large
+// cascade, indexing a new reference, and calling `apply` hooks.
 
 import { makeFunctionReference } from "convex/server";
 import { MIB } from "../model/limits.js";
-import type { Settings } from "../settings.js";
+import type { Settings } from "./settings.js";
 import { cascadeStep } from "./cascades.js";
 import { linkStep } from "./links.js";
 import type { MutationCtx, Workspace } from "./tables.js";
-import { adoptRules, saveWorkspace } from "./workspace.js";
+import { applySettings, saveWorkspace } from "./workspace.js";
 
-/** A caller that waits for the backlog works it off itself; the scheduler takes over if it goes away. */
-export const YIELD_MS = 2000;
-/** The records that hooks are shown in one transaction. */
-const MIRROR_STEP = 500;
+/** A waiting caller runs the backlog itself, through `catchUp`. The scheduler takes over after this delay. */
+export const SCHEDULER_DELAY_MS = 2000;
+/** The most records that one transaction passes to `apply` hooks. */
+const HOOK_CALLS_PER_STEP = 500;
 
 const resume = makeFunctionReference<"mutation", { workspace: string; turn: number }>("synclane:resume");
 
@@ -27,14 +28,14 @@ export async function backlogStep(
   workspace: Workspace,
   delay: number,
 ): Promise<void> {
-  const schema = adoptRules(workspace, settings);
+  const schema = applySettings(workspace, settings);
   if (workspace.linkedUpTo !== undefined) await linkStep(ctx, workspace, schema);
   else if (workspace.cascading) await cascadeStep(ctx, workspace, schema);
-  await finishTurn(ctx, settings, workspace, isBusy(workspace) ? delay : 0);
+  await finishTransaction(ctx, settings, workspace, isBusy(workspace) ? delay : 0);
 }
 
 /** Ends a transaction that changed `workspace`: runs the hooks that fit, schedules the rest, and saves. */
-export async function finishTurn(
+export async function finishTransaction(
   ctx: MutationCtx,
   settings: Settings,
   workspace: Workspace,
@@ -57,12 +58,12 @@ async function mirrorStep(ctx: MutationCtx, settings: Settings, workspace: Works
   for await (const record of records) {
     await settings.apply(ctx, record);
     workspace.mirroredUpTo = record.version;
-    if (++count >= MIRROR_STEP || !(await hasRoomForHook(ctx))) return;
+    if (++count >= HOOK_CALLS_PER_STEP || !(await hasRoomForHook(ctx))) return;
   }
   workspace.mirroredUpTo = workspace.head;
 }
 
-/** What a hook costs is the application's business, so Convex is asked what is left. */
+/** The cost of an application's hook is unknown, so this asks Convex how much of the transaction is left. */
 async function hasRoomForHook(ctx: MutationCtx): Promise<boolean> {
   const used = await ctx.meta.getTransactionMetrics();
   const counts = [used.databaseQueries, used.documentsRead, used.documentsWritten];

@@ -7,12 +7,12 @@ export interface Cost {
   documentsWritten: number;
   bytesRead: number;
   bytesWritten: number;
-  /** Bytes of stored JSON taken apart, which stands in for the second of computing time. */
+  /** Bytes of stored JSON that were parsed. This approximates Convex's limit of one second of computing time. */
   bytesMerged: number;
 }
 
-/** Convex's limits on a transaction, less room for one document too many and the bookkeeping. */
-const ALLOWANCE: Cost = {
+/** Convex's limits on a transaction, minus a margin for one more document and for bookkeeping. */
+const TRANSACTION_BUDGET: Cost = {
   ranges: 4050,
   documentsWritten: 12_000,
   bytesRead: 14 * MIB,
@@ -20,9 +20,9 @@ const ALLOWANCE: Cost = {
   bytesMerged: 16 * MIB,
 };
 
-const MEASURES = Object.keys(ALLOWANCE) as (keyof Cost)[];
+const MEASURES = Object.keys(TRANSACTION_BUDGET) as (keyof Cost)[];
 
-/** The transaction has no room for more. What was set aside before still fits. */
+/** Thrown when the transaction has no room for more work. Whatever was reserved earlier still fits. */
 export class OverBudget extends Error {
   constructor(measure: keyof Cost) {
     const units = {
@@ -32,36 +32,36 @@ export class OverBudget extends Error {
       bytesWritten: "bytes written",
       bytesMerged: "bytes merged",
     };
-    super(`it does not fit one Convex transaction; the limit is ${ALLOWANCE[measure]} ${units[measure]}`);
+    super(`it does not fit one Convex transaction; the limit is ${TRANSACTION_BUDGET[measure]} ${units[measure]}`);
   }
 }
 
 /** Counts what a transaction has used and set aside, so that it can stop before Convex stops it. */
 export class Budget {
-  private readonly left = { ...ALLOWANCE };
+  private readonly left = { ...TRANSACTION_BUDGET };
 
   /** Counts a cost that has been paid. */
-  note(cost: Partial<Cost>): void {
+  charge(cost: Partial<Cost>): void {
     for (const measure of MEASURES) this.left[measure] -= cost[measure] ?? 0;
   }
 
   /** Counts a cost that is about to be paid, or throws `OverBudget`. */
   spend(cost: Partial<Cost>): void {
-    const short = this.shortOf(cost);
+    const short = this.exceededBy(cost);
     if (short) throw new OverBudget(short);
-    this.note(cost);
+    this.charge(cost);
   }
 
-  affords(cost: Partial<Cost>): boolean {
-    return this.shortOf(cost) === undefined;
+  canAfford(cost: Partial<Cost>): boolean {
+    return this.exceededBy(cost) === undefined;
   }
 
   /** How many documents of unknown size can be read at once. */
-  get width(): number {
+  get maxConcurrentReads(): number {
     return Math.max(1, Math.floor(this.left.bytesRead / MIB));
   }
 
-  private shortOf(cost: Partial<Cost>): keyof Cost | undefined {
+  private exceededBy(cost: Partial<Cost>): keyof Cost | undefined {
     return MEASURES.find((measure) => (cost[measure] ?? 0) > this.left[measure]);
   }
 }

@@ -1,15 +1,15 @@
 import { cascadedTombstone } from "../merge/cascade.js";
 import { toChange } from "../merge/record.js";
-import { attempt, SyncError } from "../model/errors.js";
+import { catchRefusal, SyncError } from "../model/errors.js";
 import type { Schema } from "../model/schema.js";
-import { type Change, covers, keyOf } from "../model/types.js";
+import { type Change, scopeCovers, keyOf } from "../model/types.js";
 import { OverBudget, sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
 import type { Doc, MutationCtx, Workspace } from "./tables.js";
 
-/** The children and parents that one step deals with. */
-const STEP = 500;
+/** The most children and parents that one step handles. */
+const STEP_SIZE = 500;
 
 type Pending = Doc<"synclaneCascades">;
 
@@ -18,21 +18,21 @@ export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema
   const records = new Records(ctx, workspace, schema);
   const changes: Change[] = [];
   let queue: Pending[] = [];
-  /** The oldest that is left. What a step adds is newer than all that it has read. */
+  /** Takes the oldest pending cascade. Those that this step adds are newer, so the queue stays in order. */
   const oldest = async (): Promise<Pending | undefined> => {
     if (queue.length === 0) {
       queue = await ctx.db
         .query("synclaneCascades")
         .withIndex("by_version", (q) => q.eq("workspace", workspace.workspace))
-        .take(STEP);
-      records.budget.note({ ranges: 1, bytesRead: sizeOf(queue) });
+        .take(STEP_SIZE);
+      records.budget.charge({ ranges: 1, bytesRead: sizeOf(queue) });
     }
     return queue.shift();
   };
 
   let pending = await oldest();
   try {
-    for (let room = STEP; pending && room > 0; room--) {
+    for (let room = STEP_SIZE; pending && room > 0; room--) {
       records.budget.spend({ ranges: 1, documentsWritten: 1, bytesRead: 4096 });
       const children = await childrenOf(ctx, records.budget, pending, room);
       for (const child of children) {
@@ -59,10 +59,10 @@ async function deleteChild(records: Records, pending: Pending, id: string, chang
   const [key, child] = [keyOf(id), records.states.get(id)];
   if (!child || child.version > pending.version || !schema.parents(key.table, child.payload).includes(parent)) return;
 
-  // The delete is committed and can no longer be refused, so what it may not delete stays.
+  // The delete is already committed and cannot be rejected, so a child that it may not delete is skipped.
   const version = workspace.head + changes.length + 1;
-  const tombstone = attempt(() => cascadedTombstone(stamp, id, child, version));
-  if (tombstone instanceof SyncError || !covers(pending, child.project)) return;
+  const tombstone = catchRefusal(() => cascadedTombstone(stamp, id, child, version));
+  if (tombstone instanceof SyncError || !scopeCovers(pending, child.project)) return;
 
   records.budget.spend({ documentsWritten: 1, bytesWritten: 2560 });
   records.reserve(id, tombstone);

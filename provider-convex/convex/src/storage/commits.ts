@@ -1,5 +1,5 @@
-// Checkpoints. A deployment restored from a backup gives the same versions out again,
-// but never in commits with the same nonce.
+// Checkpoints let a reader detect a restore. A restored deployment assigns the same versions
+// again, but each commit has a random nonce, and the checkpoint includes it.
 
 import { SyncError } from "../model/errors.js";
 import type { PullRequest } from "../model/requests.js";
@@ -34,7 +34,7 @@ export async function verifyHistory(ctx: QueryCtx, request: PullRequest, head: n
   }
 }
 
-/** Where the commit that held the cursor has expired, a later one vouches for it. */
+/** If the commit that held the cursor has expired, the checkpoint names the start of the next one. */
 function checkpoint({ first, nonce }: Commit, cursor: number): string {
   return `${Math.max(cursor, first)}.${nonce}`;
 }

@@ -1,5 +1,5 @@
-// The index from a parent to its children. A link that is no longer true costs a
-// cascade one look-up and nothing else, so removing it can wait for a transaction with room.
+// Links are the index from a parent to its children, which cascades use. A stale link only costs
+// a cascade one extra look-up, so it is removed only when the transaction has room for that.
 
 import type { Schema } from "../model/schema.js";
 import { byteLength } from "../model/text.js";
@@ -10,7 +10,7 @@ import type { Doc, MutationCtx, QueryCtx, Workspace } from "./tables.js";
 type Linked = Pick<Doc<"synclaneRecords">, "workspace" | "table" | "key" | "links">;
 
 /** What removing a link costs at most. */
-export const UNLINK = { ranges: 2, documentsWritten: 1, bytesRead: 4096 };
+export const UNLINK_COST = { ranges: 2, documentsWritten: 1, bytesRead: 4096 };
 
 export function linkSize(workspace: string, parent: string, child: string): number {
   return byteLength(workspace + parent + child) + 128;
@@ -30,22 +30,22 @@ export async function childrenOf(
       return q.eq("workspace", range.workspace).eq("parent", range.parent).gt("child", range.after);
     })
     .take(count);
-  budget.note({ bytesRead: sizeOf(links) });
+  budget.charge({ bytesRead: sizeOf(links) });
   return links.map((link) => link.child);
 }
 
-/** Links `record` to `parents`, removes what other links `budget` allows, and gives those that exist. */
+/** Links `record` to `parents`, and removes as many stale links as `budget` allows. Returns the links it now has. */
 export async function relink(ctx: MutationCtx, budget: Budget, record: Linked, parents: string[]): Promise<string[]> {
   const [workspace, child, links] = [record.workspace, idOf(record), [...parents]];
   for (const parent of parents) {
     if (!record.links.includes(parent)) await ctx.db.insert("synclaneLinks", { workspace, parent, child });
   }
   for (const parent of record.links.filter((parent) => !parents.includes(parent))) {
-    if (!budget.affords(UNLINK)) {
+    if (!budget.canAfford(UNLINK_COST)) {
       links.push(parent);
       continue;
     }
-    budget.note(UNLINK);
+    budget.charge(UNLINK_COST);
     const link = await ctx.db
       .query("synclaneLinks")
       .withIndex("by_parent", (q) => q.eq("workspace", workspace).eq("parent", parent).eq("child", child))
@@ -66,7 +66,7 @@ export async function linkStep(ctx: MutationCtx, workspace: Workspace, schema: S
       const size = sizeOf(record);
       const parents = schema.parents(record.table, record.payload);
       const linkBytes = parents.reduce((sum, parent) => sum + linkSize(record.workspace, parent, idOf(record)), 0);
-      // Four ranges a record keep a step to about a thousand.
+      // Charging four ranges for each record limits a step to about a thousand records.
       const writes = { documentsWritten: 1 + parents.length, bytesWritten: size + 2 * linkBytes };
       budget.spend({ ranges: 4, bytesRead: 2 * size, ...writes });
       if (parents.some((parent) => !record.links.includes(parent))) {

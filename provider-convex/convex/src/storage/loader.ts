@@ -1,43 +1,43 @@
-import { attempt } from "../model/errors.js";
+import { catchRefusal } from "../model/errors.js";
 import { checkId, checkKey, checkTableName, LIMITS, MIB } from "../model/limits.js";
 import { idOf, keyOf, type Operation, type Receipt } from "../model/types.js";
-import type { Known } from "../plan/draft.js";
+import type { WorkspaceView } from "../plan/draft.js";
 import { sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
 
-/** The children that one transaction reads: enough for any cascade that is logged as a group. */
-const CHILDREN = LIMITS.batchOps;
+/** The most children that one transaction reads. That is enough for any cascade that is logged as a group. */
+const MAX_CHILDREN = LIMITS.batchOps;
 
-/** Reads what a draft needs to know, as far as the transaction has room. */
-export class Loader extends Records implements Known {
+/** Loads the records and receipts that a draft needs, as far as the transaction has room. */
+export class Loader extends Records implements WorkspaceView {
   readonly receipts = new Map<string, Receipt>();
   readonly referrers = new Map<string, Set<string>>();
-  readonly listed = new Set<string>();
-  private readonly asked = new Set<string>();
+  readonly fullyListed = new Set<string>();
+  private readonly loadedOpIds = new Set<string>();
   private children = 0;
 
-  work(bytesMerged: number): void {
+  chargeMerge(bytesMerged: number): void {
     this.budget.spend({ bytesMerged });
   }
 
   hasLoaded(op: Operation): boolean {
-    return this.asked.has(op.stamp.opId);
+    return this.loadedOpIds.has(op.stamp.opId);
   }
 
   /** Reads the receipts of `ops`, and then the records that they name. */
   async loadOperations(ops: Operation[]): Promise<void> {
     // Refused operations are looked up too: one may have applied before the rules changed.
     const fit = ops.filter(canLookUp);
-    const opIds = [...new Set(fit.map((op) => op.stamp.opId))].filter((opId) => !this.asked.has(opId));
-    await this.inWaves(opIds, (opId) => this.loadReceipt(opId));
-    const parents = fit.flatMap((op) => (op.kind === "delete" ? [] : this.noteReferences(idOf(op), op.payload)));
+    const opIds = [...new Set(fit.map((op) => op.stamp.opId))].filter((opId) => !this.loadedOpIds.has(opId));
+    await this.readInBatches(opIds, (opId) => this.loadReceipt(opId));
+    const parents = fit.flatMap((op) => (op.kind === "delete" ? [] : this.trackReferences(idOf(op), op.payload)));
     await this.loadRecords([...fit.map(idOf), ...parents]);
   }
 
   /**
-   * Reads what the deletes among `ops` could reach, while there is room left to write
-   * all that has been read. Says whether it got to the end.
+   * Loads the records that the deletes among `ops` could cascade to. It stops while there is still
+   * room to write everything that it has read, and returns whether it loaded them all.
    */
   async loadDescendants(ops: Operation[]): Promise<boolean> {
     const fresh = ops.filter((op) => !op.refusal && !this.receipts.has(op.stamp.opId));
@@ -51,7 +51,7 @@ export class Loader extends Records implements Known {
     };
     /** Whether `count` more documents of any size can be read, and then replaced. */
     const hasRoom = (ranges: number, count: number): boolean =>
-      this.budget.affords({
+      this.budget.canAfford({
         ranges: needed.ranges + ranges,
         bytesRead: needed.bytesRead + 2 * count * MIB,
         bytesWritten: needed.bytesWritten + count * MIB + LIMITS.pageBytes,
@@ -60,18 +60,18 @@ export class Loader extends Records implements Known {
 
     for (const parent of reached) {
       if (!this.schema.isReferenced(keyOf(parent).table)) continue;
-      if (!this.listed.has(parent)) {
+      if (!this.fullyListed.has(parent)) {
         if (!hasRoom(1, 1)) return false;
         const range = { workspace: this.workspace.workspace, parent, after: "" };
-        const children = await childrenOf(this.ctx, this.budget, range, CHILDREN - this.children + 1);
+        const children = await childrenOf(this.ctx, this.budget, range, MAX_CHILDREN - this.children + 1);
         while (children.length > 0) {
-          const wave = children.splice(0, hasRoom(8, 4) ? 4 : 1);
-          if (this.children + wave.length > CHILDREN || !hasRoom(2 * wave.length, wave.length)) return false;
-          this.children += wave.length;
-          await this.loadRecords(wave);
-          wave.forEach(plan);
+          const batch = children.splice(0, hasRoom(8, 4) ? 4 : 1);
+          if (this.children + batch.length > MAX_CHILDREN || !hasRoom(2 * batch.length, batch.length)) return false;
+          this.children += batch.length;
+          await this.loadRecords(batch);
+          batch.forEach(plan);
         }
-        this.listed.add(parent);
+        this.fullyListed.add(parent);
       }
       for (const child of this.referrers.get(parent) ?? []) reached.add(child);
     }
@@ -79,10 +79,10 @@ export class Loader extends Records implements Known {
   }
 
   private async loadRecords(ids: string[]): Promise<void> {
-    for (const id of await this.load(ids)) this.noteReferences(id, this.states.get(id)?.payload);
+    for (const id of await this.load(ids)) this.trackReferences(id, this.states.get(id)?.payload);
   }
 
-  private noteReferences(id: string, payload: string | undefined): string[] {
+  private trackReferences(id: string, payload: string | undefined): string[] {
     const parents = this.schema.parents(keyOf(id).table, payload);
     for (const parent of parents) this.referrers.set(parent, (this.referrers.get(parent) ?? new Set<string>()).add(id));
     return parents;
@@ -93,14 +93,14 @@ export class Loader extends Records implements Known {
       .query("synclaneReceipts")
       .withIndex("by_op", (q) => q.eq("workspace", this.workspace.workspace).eq("opId", opId))
       .first();
-    this.asked.add(opId);
+    this.loadedOpIds.add(opId);
     if (found) this.receipts.set(opId, { ...found, lostFields: JSON.parse(found.lostFields ?? "[]") as string[] });
     return sizeOf(found);
   }
 }
 
 function canLookUp(op: Operation): boolean {
-  const refusal = attempt(() => {
+  const refusal = catchRefusal(() => {
     checkTableName(op.table);
     checkKey(op.key);
     checkId("opId", op.stamp.opId);

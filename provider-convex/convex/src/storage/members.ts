@@ -3,7 +3,7 @@ import { checkId } from "../model/limits.js";
 import type { Role } from "../model/types.js";
 import type { Doc, MutationCtx, QueryCtx } from "./tables.js";
 
-// These take the application's own context, whose data model includes ours, and check no permission.
+// Applications call these from their own functions, with their own context. They check no permissions.
 
 /** The role of `user` in `workspace`, or none for a stranger. */
 export async function roleOf<M extends GenericDataModel>(

@@ -1,4 +1,4 @@
-import { withRaw } from "../model/json.js";
+import { jsonWithRawMembers } from "../model/json.js";
 import { MIB } from "../model/limits.js";
 import type { PullRequest } from "../model/requests.js";
 import { type Change, changeJson } from "../model/types.js";
@@ -8,8 +8,8 @@ import { checkpointAt, verifyHistory } from "./commits.js";
 import type { QueryCtx } from "./tables.js";
 import { findWorkspace } from "./workspace.js";
 
-/** How much of the log one pull reads. What a filter discards counts too. */
-const SCAN = { changes: 8000, bytes: 10 * MIB };
+/** How much of the log one pull may read, including the changes that its filters discard. */
+const SCAN_LIMIT = { changes: 8000, bytes: 10 * MIB };
 
 /** The JSON of a page, or `null` if the page has more than `maxBytes`. */
 export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infinity): Promise<string> {
@@ -23,7 +23,7 @@ export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infin
     first ??= change;
     if (!group || !inOneGroup(group, change)) group = change;
     scanned.bytes += sizeOf(change);
-    if (group !== first && (++scanned.changes > SCAN.changes || scanned.bytes > SCAN.bytes)) {
+    if (group !== first && (++scanned.changes > SCAN_LIMIT.changes || scanned.bytes > SCAN_LIMIT.bytes)) {
       page.endBefore(group.version);
       break;
     }
@@ -31,11 +31,12 @@ export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infin
     if (page.bytes > maxBytes) return "null";
   }
 
-  const nextCursor = page.declined === undefined ? head : page.declined - 1;
-  // What a scan skips is superseded only as long as the history up to the head stands.
+  const nextCursor = page.firstExcluded === undefined ? head : page.firstExcluded - 1;
+  // A `latestOnly` pull skips changes because later ones replace them. A restore could undo those
+  // later changes, so its checkpoint must cover the log up to the head.
   const checkpoint = await checkpointAt(ctx, request.scope.workspace, request.latestOnly ? head : nextCursor);
-  const rest = { nextCursor, hasMore: page.declined !== undefined, head, horizon, checkpoint };
-  return withRaw(rest, { changes: `[${page.changes.map(changeJson).join(",")}]` });
+  const rest = { nextCursor, hasMore: page.firstExcluded !== undefined, head, horizon, checkpoint };
+  return jsonWithRawMembers(rest, { changes: `[${page.changes.map(changeJson).join(",")}]` });
 }
 
 type Changes = AsyncIterator<Change, undefined>;

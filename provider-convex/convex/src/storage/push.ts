@@ -1,23 +1,23 @@
 import { SyncError } from "../model/errors.js";
-import { withRaw } from "../model/json.js";
+import { jsonWithRawMembers } from "../model/json.js";
 import { LIMITS } from "../model/limits.js";
 import type { PushRequest } from "../model/requests.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength } from "../model/text.js";
 import { changeSize, idOf, type Operation, type OpResult, resultJson } from "../model/types.js";
-import { type Unit, unitsOf } from "../plan/batch.js";
+import { type Unit, splitIntoUnits } from "../plan/batch.js";
 import { Draft } from "../plan/draft.js";
-import { rejected, repeat } from "../plan/results.js";
-import type { Settings } from "../settings.js";
-import { finishTurn, YIELD_MS } from "./backlog.js";
+import { rejected, repeatedResult } from "../plan/results.js";
+import type { Settings } from "./settings.js";
+import { finishTransaction, SCHEDULER_DELAY_MS } from "./backlog.js";
 import { OverBudget } from "./budget.js";
 import { Loader } from "./loader.js";
 import type { MutationCtx } from "./tables.js";
-import { adoptRules, openWorkspace } from "./workspace.js";
+import { applySettings, openWorkspace } from "./workspace.js";
 
 /** How many single operations are read together. */
 const READ_AHEAD = 12;
-/** A receipt with the longest ids, but for its lost fields. */
+/** The size of a receipt with the longest ids, not counting its lost fields. */
 const RECEIPT_BYTES = 1280;
 
 /**
@@ -32,17 +32,17 @@ export async function push(
   offered: Schema | undefined,
 ): Promise<string> {
   const workspace = await openWorkspace(ctx, request.scope.workspace);
-  const schema = adoptRules(workspace, settings, offered);
-  // Judged against half a cascade, or without all links, a write would end otherwise than it should.
+  const schema = applySettings(workspace, settings, offered);
+  // Writes wait for an unfinished cascade, and deletes also for missing links, or their outcome would be wrong.
   const mustWait =
     workspace.cascading || (workspace.linkedUpTo !== undefined && request.ops.some((op) => op.kind === "delete"));
 
   const loader = new Loader(ctx, workspace, schema);
   const draft = new Draft(loader, request, settings.validate, workspace.head);
-  const results = await judge(loader, draft, mustWait ? [] : unitsOf(request, schema));
+  const results = await judge(loader, draft, mustWait ? [] : splitIntoUnits(request, schema));
 
   await loader.append(draft.changes);
-  for (const receipt of draft.issued.flatMap((opId) => loader.receipts.get(opId) ?? [])) {
+  for (const receipt of draft.newReceipts.flatMap((opId) => loader.receipts.get(opId) ?? [])) {
     const lostFields = receipt.lostFields.length > 0 ? JSON.stringify(receipt.lostFields) : undefined;
     await ctx.db.insert("synclaneReceipts", { ...receipt, workspace: workspace.workspace, lostFields });
   }
@@ -51,9 +51,9 @@ export async function push(
     workspace.cascading = true;
   }
   const busy = mustWait || workspace.cascading;
-  await finishTurn(ctx, settings, workspace, busy ? YIELD_MS : 0);
+  await finishTransaction(ctx, settings, workspace, busy ? SCHEDULER_DELAY_MS : 0);
   const list = request.ops.map((op) => results.get(op) ?? "null");
-  return withRaw({ serverVersion: workspace.head, busy }, { results: `[${list.join(",")}]` });
+  return jsonWithRawMembers({ serverVersion: workspace.head, busy }, { results: `[${list.join(",")}]` });
 }
 
 /** The JSON of the result of each operation that there was room for. The first unit always gets results. */
@@ -71,7 +71,7 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
   };
 
   for (const [at, unit] of units.entries()) {
-    // A unit that has the transaction to itself does best, so it is only given up on then.
+    // Only the first unit is rejected for its size. A later one may fit when it is sent again and comes first.
     const isFirst = at === 0;
     if (!isFirst && unit.length > 1 && bytes > LIMITS.pageBytes / 4) break;
     try {
@@ -80,10 +80,10 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
       const names = unit.map((op) => (op.kind === "patch" ? (op.payload ?? "") + JSON.stringify(op.unset) : ""));
       const bytesWritten = unit.length * RECEIPT_BYTES + byteLength(names.join(""));
       loader.budget.spend({ documentsWritten: unit.length, bytesWritten });
-      const isWhole = await loader.loadDescendants(unit);
-      if (!isWhole && !isFirst) break;
+      const hasAllDescendants = await loader.loadDescendants(unit);
+      if (!hasAllDescendants && !isFirst) break;
       keep(unit, draft.judgeUnit(unit));
-      if (!isWhole || draft.unfinished.length > 0 || bytes > LIMITS.pageBytes * 0.75) break;
+      if (!hasAllDescendants || draft.unfinished.length > 0 || bytes > LIMITS.pageBytes * 0.75) break;
     } catch (error) {
       if (!(error instanceof OverBudget)) throw error;
       if (isFirst)
@@ -97,9 +97,12 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
   return texts;
 }
 
-/** A repeat still gets its first answer: its records may have grown since it applied. */
+/**
+ * Rejects an operation of an oversized group. A repeated one keeps its first result, since it may have
+ * applied earlier.
+ */
 function refuse(loader: Loader, op: Operation, cause: OverBudget): OpResult {
   const receipt = loader.receipts.get(op.stamp.opId);
   const error = new SyncError("oversized", `the group is too large: ${cause.message}`);
-  return receipt ? repeat(receipt, idOf(op)) : rejected(op.stamp.opId, error);
+  return receipt ? repeatedResult(receipt, idOf(op)) : rejected(op.stamp.opId, error);
 }

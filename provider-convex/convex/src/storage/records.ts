@@ -1,5 +1,5 @@
 import type { History, State } from "../merge/record.js";
-import { atMost, MIB } from "../model/limits.js";
+import { checkAtMost, MIB } from "../model/limits.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength } from "../model/text.js";
 import { type Change, idOf, keyOf } from "../model/types.js";
@@ -8,10 +8,10 @@ import { commit } from "./commits.js";
 import { linkSize, relink } from "./links.js";
 import type { Doc, MutationCtx, Workspace } from "./tables.js";
 
-/** A document holds 1 MiB. The rest of it is for ids, the stamp and links. */
-const TEXT_BYTES = MIB - (64 << 10);
+/** A document holds 1 MiB, of which 64 KiB are left for ids, the stamp and links. */
+const MAX_RECORD_TEXT_BYTES = MIB - (64 << 10);
 
-/** The records that one transaction has read, and the writing of their changes. */
+/** Caches the records that one transaction has read, and writes their changes to the log. */
 export class Records {
   readonly budget = new Budget();
   readonly states = new Map<string, State>();
@@ -27,7 +27,7 @@ export class Records {
   /** Reads the records that have not been read, and gives their ids. */
   async load(ids: string[]): Promise<string[]> {
     const missing = [...new Set(ids)].filter((id) => !this.stored.has(id));
-    await this.inWaves(missing, async (id) => {
+    await this.readInBatches(missing, async (id) => {
       const { table, key } = keyOf(id);
       const document = await this.ctx.db
         .query("synclaneRecords")
@@ -44,17 +44,20 @@ export class Records {
     return missing;
   }
 
-  /** Runs look-ups, which give the bytes that they read, as many at once as cannot overdraw the budget. */
-  async inWaves<T>(items: T[], lookUp: (item: T) => Promise<number>): Promise<void> {
+  /**
+   * Runs `lookUp`, which returns the bytes that it read, for each item. It runs as many at once as the
+   * budget allows.
+   */
+  async readInBatches<T>(items: T[], lookUp: (item: T) => Promise<number>): Promise<void> {
     for (let done = 0; done < items.length;) {
-      const wave = items.slice(done, done + this.budget.width);
-      this.budget.spend({ ranges: wave.length });
-      for (const bytesRead of await Promise.all(wave.map(lookUp))) this.budget.note({ bytesRead });
-      done += wave.length;
+      const batch = items.slice(done, done + this.budget.maxConcurrentReads);
+      this.budget.spend({ ranges: batch.length });
+      for (const bytesRead of await Promise.all(batch.map(lookUp))) this.budget.charge({ bytesRead });
+      done += batch.length;
     }
   }
 
-  /** What it still costs to move the stored change of `id` among the superseded. */
+  /** The cost of moving the stored change of `id` to `synclaneSuperseded`, or zero if that is reserved already. */
   costToReplace(id: string): Pick<Cost, "ranges" | "documentsWritten" | "bytesRead" | "bytesWritten"> {
     const size = this.reserved.has(id) ? 0 : (this.stored.get(id)?.size ?? 0);
     return { ranges: Math.sign(size), documentsWritten: Math.sign(size), bytesRead: size, bytesWritten: size };
@@ -64,7 +67,7 @@ export class Records {
   reserve(id: string, state: State, changedFields = ""): void {
     const texts = [state.payload ?? "", JSON.stringify(state.history), changedFields];
     const bytes = texts.reduce((sum, text) => sum + byteLength(text), 0);
-    atMost("the record, with the names and writers of its fields,", bytes, TEXT_BYTES, "bytes");
+    checkAtMost("the record, with the names and writers of its fields,", bytes, MAX_RECORD_TEXT_BYTES, "bytes");
     const parents = this.schema.parents(keyOf(id).table, state.payload);
     const linkBytes = parents.reduce((sum, parent) => sum + linkSize(this.workspace.workspace, parent, id), 0);
     const cost = this.costToReplace(id);

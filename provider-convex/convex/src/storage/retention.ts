@@ -1,15 +1,15 @@
 import { quoted, SyncError } from "../model/errors.js";
 import { Budget, OverBudget, sizeOf } from "./budget.js";
-import { relink, UNLINK } from "./links.js";
+import { relink, UNLINK_COST } from "./links.js";
 import type { MutationCtx, Workspace } from "./tables.js";
 
 /** How much history to keep, in milliseconds. */
 export interface Retention {
   /** Changes younger than this stay. 30 days by default. */
   retentionMs: number;
-  /** A device that reported its cursor within this time holds the horizon there. 90 days by default. */
+  /** A device that reported its cursor within this time stops compaction at that cursor. 90 days by default. */
   deviceExpiryMs: number;
-  /** How long a repeated operation is known as one. A year by default. */
+  /** How long a resent operation is recognised as a duplicate. A year by default. */
   receiptRetentionMs: number;
 }
 
@@ -22,9 +22,9 @@ export interface Compacted {
 }
 
 /** The documents that a step removes, and the commits that it looks at. */
-const STEP = 500;
-/** With more active devices than this in a workspace, a step cannot tell where the last one is. */
-const DEVICES = 8000;
+const STEP_SIZE = 500;
+/** With this many active devices, one step cannot read them all, so the horizon does not move. */
+const MAX_ACTIVE_DEVICES = 8000;
 
 /** Notes how far a device has read. The first report with a user claims the device. */
 export async function reportCursor(
@@ -52,24 +52,24 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
   const devices = await ctx.db
     .query("synclaneDevices")
     .withIndex("by_seen", (q) => q.eq("workspace", id).gt("seen", now - policy.deviceExpiryMs))
-    .take(DEVICES);
-  budget.note({ bytesRead: sizeOf(devices) + 2 * STEP * 512 });
-  const awaited = devices.length === DEVICES ? 0 : Math.min(...devices.map((device) => device.cursor));
+    .take(MAX_ACTIVE_DEVICES);
+  budget.charge({ bytesRead: sizeOf(devices) + 2 * STEP_SIZE * 512 });
+  const slowestCursor = devices.length === MAX_ACTIVE_DEVICES ? 0 : Math.min(...devices.map((device) => device.cursor));
   // Hooks must see a tombstone before it goes.
-  const horizon = Math.max(workspace.horizon, Math.min(aged.version, awaited, workspace.mirroredUpTo));
+  const horizon = Math.max(workspace.horizon, Math.min(aged.version, slowestCursor, workspace.mirroredUpTo));
   if (horizon > workspace.horizon) await ctx.db.patch("synclaneWorkspaces", workspace._id, { horizon });
 
   const step = { horizon, removedChanges: 0, removedTombstones: 0, done: false };
-  const makeRoom = (document: object, links = 0): void => {
-    // Eight ranges a document keep a step to about `STEP`.
-    const unlinking = { ranges: 8 + links * UNLINK.ranges, documentsWritten: 1 + links };
-    budget.spend({ ...unlinking, bytesRead: 2 * sizeOf(document) + links * UNLINK.bytesRead });
+  const budgetForDelete = (document: object, links = 0): void => {
+    // Charging eight ranges for each document limits a step to about `STEP_SIZE` documents.
+    const unlinking = { ranges: 8 + links * UNLINK_COST.ranges, documentsWritten: 1 + links };
+    budget.spend({ ...unlinking, bytesRead: 2 * sizeOf(document) + links * UNLINK_COST.bytesRead });
   };
   try {
     // Superseded changes go first, so that no put ever outlives the tombstone after it.
     const superseded = ctx.db.query("synclaneSuperseded");
     for await (const old of superseded.withIndex("by_version", (q) => q.eq("workspace", id).lte("version", horizon))) {
-      makeRoom(old);
+      budgetForDelete(old);
       await ctx.db.delete("synclaneSuperseded", old._id);
       step.removedChanges++;
     }
@@ -77,13 +77,13 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
       .query("synclaneRecords")
       .withIndex("by_deleted", (q) => q.eq("workspace", id).eq("deleted", true).lte("version", horizon));
     for await (const tombstone of tombstones) {
-      makeRoom(tombstone, tombstone.links.length);
+      budgetForDelete(tombstone, tombstone.links.length);
       await relink(ctx, new Budget(), tombstone, []);
       await ctx.db.delete("synclaneRecords", tombstone._id);
       step.removedTombstones++;
     }
     const old = await lastVersionBy(ctx, id, 0, now - Math.max(policy.receiptRetentionMs, policy.retentionMs));
-    await expireReceipts(ctx, id, Math.min(old.version, horizon), makeRoom);
+    await expireReceipts(ctx, id, Math.min(old.version, horizon), budgetForDelete);
     step.done = [aged, old].every(({ version, isFinal }) => isFinal || version > horizon);
   } catch (error) {
     if (!(error instanceof OverBudget)) throw error;
@@ -91,25 +91,28 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
   return step;
 }
 
-/** Removes the receipts and commits below `version`. The commit at it stays, to vouch for lower cursors. */
+/**
+ * Removes the receipts and commits below `version`. The commit at `version` stays, to give lower cursors a
+ * checkpoint.
+ */
 async function expireReceipts(
   ctx: MutationCtx,
   workspace: string,
   version: number,
-  makeRoom: (document: object) => void,
+  budgetForDelete: (document: object) => void,
 ): Promise<void> {
   const receipts = ctx.db
     .query("synclaneReceipts")
     .withIndex("by_version", (q) => q.eq("workspace", workspace).lt("version", version));
   for await (const receipt of receipts) {
-    makeRoom(receipt);
+    budgetForDelete(receipt);
     await ctx.db.delete("synclaneReceipts", receipt._id);
   }
   const commits = ctx.db
     .query("synclaneCommits")
     .withIndex("by_last", (q) => q.eq("workspace", workspace).lt("last", version));
   for await (const commit of commits) {
-    makeRoom(commit);
+    budgetForDelete(commit);
     await ctx.db.delete("synclaneCommits", commit._id);
   }
 }
@@ -128,7 +131,7 @@ async function lastVersionBy(
   for await (const commit of commits) {
     if (commit.at > time) break;
     version = commit.last;
-    if (++count === STEP) return { version, isFinal: false };
+    if (++count === STEP_SIZE) return { version, isFinal: false };
   }
   return { version, isFinal: true };
 }

@@ -9,7 +9,7 @@ import { v } from "convex/values";
 
 const stamp = v.object({ deviceId: v.string(), opId: v.string(), hlc: v.string(), clock: v.number() });
 
-// What a caller shapes is kept as JSON text: Convex values round large integers and
+// Payloads and field names are stored as JSON text, because Convex values round large integers and
 // restrict field names, nesting and the length of arrays.
 const change = {
   workspace: v.string(),
@@ -35,7 +35,7 @@ export const synclaneTables = {
     checkpoint: v.optional(v.string()),
     /** The schema that the last server to push brought, where the functions have none. */
     schema: v.string(),
-    /** The references that the links are for, and how far they are made if not for all records. */
+    /** The references that the links index. While new ones are being indexed, `linkedUpTo` is the progress. */
     references: v.string(),
     linkedUpTo: v.optional(v.number()),
     /** Whether it has rows in `synclaneCascades`. */
@@ -61,7 +61,7 @@ export const synclaneTables = {
 
   synclaneSuperseded: defineTable(change).index("by_version", ["workspace", "version"]),
 
-  /** Every reference of a live record, and some that are no more. */
+  /** A row for every reference of a live record. Some rows may be stale. */
   synclaneLinks: defineTable({ workspace: v.string(), parent: v.string(), child: v.string() }).index("by_parent", [
     "workspace",
     "parent",

@@ -1,6 +1,6 @@
 import { Reader } from "../model/reader.js";
 import { Schema } from "../model/schema.js";
-import type { Settings } from "../settings.js";
+import type { Settings } from "./settings.js";
 import type { MutationCtx, QueryCtx, Workspace } from "./tables.js";
 
 export function findWorkspace(ctx: QueryCtx, workspace: string): Promise<Workspace | null> {
@@ -20,12 +20,12 @@ export async function openWorkspace(ctx: MutationCtx, workspace: string): Promis
 }
 
 /**
- * Brings `workspace` in line with the rules in force, and gives its schema: that of the
- * functions, or else `offered`, or else the one it had. What changed becomes backlog.
+ * Returns the schema in effect: that of the functions, or else `offered`, or else the stored one.
+ * If the references or the hooks have changed, it marks the work that this causes in `workspace`.
  */
-export function adoptRules(workspace: Workspace, settings: Settings, offered?: Schema): Schema {
+export function applySettings(workspace: Workspace, settings: Settings, offered?: Schema): Schema {
   const schema = settings.schema ?? offered ?? new Schema(Reader.parse(workspace.schema));
-  // Only a gateway's schema is kept: that of the functions must end with them.
+  // Only a gateway's schema is stored. A schema that the functions declare must stop applying once it is removed.
   workspace.schema = (settings.schema ? new Schema() : schema).text;
   if (workspace.references !== schema.references) {
     workspace.references = schema.references;

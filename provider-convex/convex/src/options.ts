@@ -1,9 +1,8 @@
 import type { AnyDataModel, GenericDataModel, GenericMutationCtx, UserIdentity } from "convex/server";
 import { Reader } from "./model/reader.js";
 import { Schema, type SyncSchema } from "./model/schema.js";
-import type { Validate } from "./plan/draft.js";
 import type { Retention } from "./storage/retention.js";
-import type { Doc, MutationCtx } from "./storage/tables.js";
+import type { Settings } from "./storage/settings.js";
 
 const DAY = 24 * 60 * 60 * 1000;
 
@@ -25,12 +24,12 @@ export interface AppliedRecord {
 
 /** The application's code for one synced table. */
 export interface TableHooks<M extends GenericDataModel = AnyDataModel> {
-  /** Sees each record as a write would leave it, and rejects the write by giving a reason. */
+  /** Is called with the record that a write would produce. Return a reason to reject the write. */
   validate?: (record: JsonRecord) => string | undefined;
   /**
-   * Sees the latest state of each record that changed, in log order: in the transaction
-   * of the push while that has room, and otherwise in scheduled steps right after.
-   * It must not throw. Refuse records in `validate`.
+   * Is called with the latest state of each changed record, in log order. It runs in the
+   * transaction of the push while that has room, and otherwise in scheduled steps right after.
+   * It must not throw; use `validate` to reject a record.
    */
   apply?: (ctx: GenericMutationCtx<M>, applied: AppliedRecord) => Promise<void>;
 }
@@ -40,24 +39,14 @@ export interface Options<M extends GenericDataModel = AnyDataModel> {
   schema?: SyncSchema;
   /** Hooks, by the name of the synced table. */
   hooks?: Record<string, TableHooks<M>>;
-  /** What the cron keeps, and the least that an owner's compaction does. */
+  /** How much history the cron keeps. An owner who compacts cannot ask for shorter periods. */
   retention?: Partial<Retention>;
-  /** The user that an identity stands for. By default its subject. */
+  /** Maps a Convex identity to a user id. By default the id is the token's subject. */
   userId?: (identity: UserIdentity) => string;
 }
 
-/** Checked options. */
-export interface Settings {
-  schema?: Schema;
-  retention: Retention;
-  userId: (identity: UserIdentity) => string;
-  validate: Validate;
-  /** The tables that have an `apply` hook. */
-  mirrors: string;
-  apply: (ctx: MutationCtx, record: Doc<"synclaneRecords">) => Promise<void>;
-}
-
-export function settle<M extends GenericDataModel>(options: Options<M>): Settings {
+/** Checks the options and fills in their defaults. */
+export function resolveOptions<M extends GenericDataModel>(options: Options<M>): Settings {
   const schema = options.schema && new Schema(new Reader(options.schema, "the schema"));
   const hooks = new Map(Object.entries(options.hooks ?? {}));
   for (const table of hooks.keys()) schema?.checkTable(table);
