@@ -32,6 +32,9 @@ struct State {
     current: Option<(Arc<Session>, Option<Token>)>,
     /// The last token that Convex refused, with the time and the error.
     refused: Option<(Token, Instant, Error)>,
+    /// How often the credentials have been forgotten. A call notes this before it fetches a
+    /// token, and does not connect with that token if the number has changed since.
+    generation: u64,
     is_disposed: bool,
 }
 
@@ -114,21 +117,35 @@ impl Connector {
 
     /// An open session for the token that the source gives now.
     pub(crate) async fn session(&self) -> Result<Arc<Session>> {
+        let generation = self.state.lock().generation;
         let Some(tokens) = &self.tokens else {
-            return self.session_for(None).await;
+            return self.session_for(None, generation).await;
         };
         let token = self.token(tokens).await?;
         if let Some(cached) = self.state.lock().cached(Some(&token)) {
             return cached;
         }
-        match self.session_for(Some(&token)).await {
+        match self.session_for(Some(&token), generation).await {
             Err(error) if error.kind() == ErrorKind::Unauthenticated => {
                 // The source may have answered from a cache of its own.
                 tokens.refuse(&token).await;
-                self.session_for(Some(&self.token(tokens).await?)).await
+                let token = self.token(tokens).await?;
+                self.session_for(Some(&token), generation).await
             }
             result => result,
         }
+    }
+
+    /// Drops the cached token and closes its socket, which discards the mutations that are
+    /// queued on it. A server credential never changes, so a server keeps its socket.
+    pub(crate) async fn forget_credentials(&self) {
+        let Some(tokens) = &self.tokens else { return };
+        // The token goes first, so that a call of the new generation cannot get the old one.
+        tokens.forget().await;
+        let mut state = self.state.lock();
+        state.generation += 1;
+        state.refused = None;
+        state.close();
     }
 
     pub(crate) fn dispose(&self) {
@@ -149,12 +166,12 @@ impl Connector {
         })
     }
 
-    async fn session_for(&self, token: Option<&Token>) -> Result<Arc<Session>> {
+    async fn session_for(&self, token: Option<&Token>, generation: u64) -> Result<Arc<Session>> {
         if let Some(cached) = self.state.lock().cached(token) {
             return cached;
         }
         let limit = self.config.connect_timeout;
-        tokio::time::timeout(limit, self.connect(token))
+        tokio::time::timeout(limit, self.connect(token, generation))
             .await
             .unwrap_or_else(|_| {
                 let message = format!(
@@ -165,12 +182,15 @@ impl Connector {
             })
     }
 
-    async fn connect(&self, token: Option<&Token>) -> Result<Arc<Session>> {
+    async fn connect(&self, token: Option<&Token>, generation: u64) -> Result<Arc<Session>> {
         let _connecting = self.connecting.lock().await;
         let previous = {
             let mut state = self.state.lock();
             if let Some(cached) = state.cached(token) {
                 return cached;
+            }
+            if state.generation != generation {
+                return Err(credentials_changed());
             }
             state.current.take()
         };
@@ -197,6 +217,10 @@ impl Connector {
         if state.is_disposed {
             state.close();
             return Err(disposed());
+        }
+        if state.generation != generation {
+            state.close();
+            return Err(credentials_changed());
         }
         opened
     }
@@ -227,6 +251,13 @@ async fn renew(
         return None;
     }
     guard.0.take()
+}
+
+fn credentials_changed() -> Error {
+    Error::new(
+        ErrorKind::Unavailable,
+        "the user signed in or out while the provider was connecting to Convex",
+    )
 }
 
 fn disposed() -> Error {

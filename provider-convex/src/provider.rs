@@ -146,6 +146,10 @@ impl SyncProvider for ConvexProvider {
         Some(self)
     }
 
+    async fn forget_credentials(&self) {
+        self.connector.forget_credentials().await;
+    }
+
     async fn dispose(&self) {
         self.connector.dispose();
     }

@@ -15,5 +15,6 @@ mod fixtures;
 mod generator;
 mod network;
 mod schema;
+mod sign_out;
 mod simulation;
 mod sizes;
