@@ -1,4 +1,4 @@
-//! What all parts of one provider share.
+//! The state that all parts of one provider share: the pool, the rules and the clocks.
 
 use std::sync::Arc;
 
@@ -9,30 +9,34 @@ use sqlx::{PgPool, PgTransaction, Postgres};
 use synclane_core::storage::Rules;
 use synclane_core::{Error, HlcClock, OpId, Result, Stamp, WallClock};
 
-use crate::error::{Call, closed, failed, sql_state};
-use crate::ledger::References;
-use crate::live::Live;
+use crate::error::{WithTimeout, closed, from_sqlx, sql_state};
+use crate::references::References;
 use crate::sql::Script;
+use crate::subscriptions::Subscriptions;
 
-/// The device that server code and plain SQL write as.
+/// The device id under which the writes of server code and of plain SQL are logged.
 pub(crate) const SERVER_DEVICE: &str = "postgres";
 
-/// Starts a transaction whatever the server's defaults. The time-outs keep a
-/// frozen process from holding a workspace's lock for good.
+/// Starts a transaction with settings that do not depend on the server's defaults. The
+/// time-outs keep a frozen process from holding a workspace's lock forever.
 pub(crate) const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL lock_timeout = '60s';
     SET LOCAL idle_in_transaction_session_timeout = '60s'";
+
+/// The longest key that can be stored. An entry of a Postgres index holds about 2,700
+/// bytes, and an entry of `links` has two keys.
+pub(crate) const MAX_KEY_BYTES: usize = 1024;
 
 pub(crate) struct Backend {
     pub(crate) pool: PgPool,
     /// The name of the Postgres schema, which needs no escaping.
     pub(crate) name: String,
-    /// That name as SQL.
+    /// The same name, quoted for use in SQL.
     pub(crate) schema: String,
     pub(crate) rules: Rules,
     pub(crate) references: References,
     pub(crate) clock: Arc<dyn WallClock>,
-    pub(crate) live: Live,
+    pub(crate) subscriptions: Subscriptions,
     hlc: Mutex<HlcClock>,
 }
 
@@ -45,13 +49,13 @@ impl Backend {
             references: References::of(&rules.schema),
             rules,
             clock,
-            live: Live::default(),
+            subscriptions: Subscriptions::default(),
             hlc: Mutex::new(HlcClock::new(SERVER_DEVICE.into())),
         }
     }
 
     pub(crate) fn check_open(&self) -> Result<()> {
-        match self.live.is_closed() {
+        match self.subscriptions.is_closed() {
             true => Err(closed()),
             false => Ok(()),
         }
@@ -59,12 +63,12 @@ impl Backend {
 
     pub(crate) async fn acquire(&self) -> Result<PoolConnection<Postgres>> {
         self.check_open()?;
-        self.pool.acquire().await.map_err(failed)
+        self.pool.acquire().await.map_err(from_sqlx)
     }
 
     pub(crate) async fn begin(&self) -> Result<PgTransaction<'static>> {
         self.check_open()?;
-        self.pool.begin_with(BEGIN).answer().await
+        self.pool.begin_with(BEGIN).with_timeout().await
     }
 
     /// Runs `script` as a transaction of its own.
@@ -82,7 +86,8 @@ impl Backend {
     }
 }
 
-/// The pool would wait without limit for a connection that has stopped answering.
+/// Closes a connection after a network error or a time-out. If it were returned instead,
+/// the pool would wait without limit for it to answer.
 pub(crate) fn discard_if_broken(conn: &mut PoolConnection<Postgres>, error: &Error) {
     if error.is_retryable() && sql_state(error).is_empty() {
         conn.close_on_drop();

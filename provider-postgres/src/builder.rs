@@ -1,3 +1,5 @@
+//! Checks the settings, connects and migrates, and then starts the provider.
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,21 +10,33 @@ use synclane_core::storage::Rules;
 use synclane_core::{Limits, Result, Schema, SystemClock, WallClock};
 use url::Url;
 
-use crate::PostgresProvider;
-use crate::backend::Backend;
-use crate::error::{Call, failed, invalid, sql_state};
+use crate::backend::{Backend, MAX_KEY_BYTES};
+use crate::error::{WithTimeout, from_sqlx, invalid, sql_state};
 use crate::migrate::migrate;
+use crate::provider::PostgresProvider;
 
-/// Leaves room for the database's id in the name of a replication slot.
+/// The longest name of a Postgres schema. The replication slot's name consists of this name
+/// and the database's id, and may have 63 bytes.
 const SCHEMA_NAME_BYTES: usize = 50;
-/// An entry of a Postgres index holds about 2,700 bytes, and a link has two keys.
-pub(crate) const KEY_BYTES: usize = 1024;
 
-/// What sqlx reads from a URL. It would log any other parameter with its value,
-/// which may be a secret.
+/// The URL parameters that sqlx knows. Others are removed first, because sqlx would log
+/// them with their values, which may be secrets.
 const URL_PARAMETERS: &str = "sslmode ssl-mode sslrootcert ssl-root-cert ssl-ca sslcert ssl-cert \
     sslkey ssl-key statement-cache-capacity host hostaddr port dbname user password \
     application_name options";
+
+impl PostgresProvider {
+    /// Connects to a `postgres://` URL with no schema and the default limits, and
+    /// creates or migrates Synclane's tables.
+    pub async fn connect(url: &str) -> Result<Self> {
+        Self::builder().connect(url).await
+    }
+
+    /// Starts a provider with other settings, or on the application's own pool.
+    pub fn builder() -> PostgresBuilder {
+        PostgresBuilder::default()
+    }
+}
 
 /// Sets up a [`PostgresProvider`].
 ///
@@ -63,7 +77,7 @@ impl Default for PostgresBuilder {
 }
 
 impl PostgresBuilder {
-    /// Holds operations to `schema`, and attaches the Postgres tables that it names.
+    /// Checks every operation against `schema`, and attaches the Postgres tables that it names.
     pub fn with_schema(mut self, schema: Schema) -> Self {
         self.schema = schema;
         self
@@ -82,21 +96,21 @@ impl PostgresBuilder {
         self
     }
 
-    /// Tells the time by `clock`.
+    /// Uses `clock` for the times of commits and device reports, in place of the system clock.
     pub fn with_clock(mut self, clock: Arc<dyn WallClock>) -> Self {
         self.clock = clock;
         self
     }
 
     /// Sets the size of the pool that [`connect`](Self::connect) opens; 10 by
-    /// default. The listening connection comes on top.
+    /// default. The connection that listens for notifications is not counted.
     pub fn with_max_connections(mut self, connections: u32) -> Self {
         self.max_connections = connections.max(1);
         self
     }
 
-    /// Sets how often the heads of workspaces with subscribers are read, which is
-    /// the delay that a lost notification costs; a second by default.
+    /// Sets how often workspaces with subscribers are polled for changes; every second by
+    /// default. A subscriber gets a change at most this late when a notification is lost.
     pub fn with_poll_interval(mut self, interval: Duration) -> Self {
         self.poll_interval = interval.max(Duration::from_millis(1));
         self
@@ -107,20 +121,20 @@ impl PostgresBuilder {
         let rules = self.rules()?;
         let options = parse_url(url)?;
         // A pool would retry a refused connection until its time-out, and lose the cause.
-        let first = options.connect().answer_within(Duration::from_secs(30));
+        let first = options.connect().with_timeout_of(Duration::from_secs(30));
         let mut conn = first.await.map_err(|error| match &*sql_state(&error) {
             "28000" | "28P01" | "3D000" => invalid("Postgres refused the login").with_source(error),
             _ => error,
         })?;
         migrate(&mut conn, &self.postgres_schema).await?;
-        conn.close().answer().await?;
+        conn.close().with_timeout().await?;
 
         let pool = PgPoolOptions::new()
             .max_connections(self.max_connections)
             .acquire_timeout(Duration::from_secs(10))
             .test_before_acquire(false)
             .before_acquire(|conn, about| {
-                // A connection that was in use a moment ago is not worth a round trip.
+                // Saves the round trip of a ping if the connection was in use a moment ago.
                 Box::pin(async move {
                     Ok(about.idle_for < Duration::from_millis(250) || conn.ping().await.is_ok())
                 })
@@ -133,7 +147,7 @@ impl PostgresBuilder {
     /// provider never closes.
     pub async fn connect_with(self, pool: PgPool) -> Result<PostgresProvider> {
         let rules = self.rules()?;
-        let mut conn = pool.acquire().await.map_err(failed)?;
+        let mut conn = pool.acquire().await.map_err(from_sqlx)?;
         migrate(&mut conn, &self.postgres_schema).await?;
         drop(conn);
         self.start(pool, rules, false).await
@@ -155,9 +169,9 @@ impl PostgresBuilder {
                  {SCHEMA_NAME_BYTES} bytes"
             )));
         }
-        if self.limits.key_bytes > KEY_BYTES {
+        if self.limits.key_bytes > MAX_KEY_BYTES {
             return Err(invalid(format!(
-                "Postgres cannot index keys of more than {KEY_BYTES} bytes; lower key_bytes"
+                "Postgres cannot index keys of more than {MAX_KEY_BYTES} bytes; lower key_bytes"
             )));
         }
         Ok(Rules::new(self.schema.clone())?.with_limits(self.limits))
@@ -172,7 +186,7 @@ impl fmt::Debug for PostgresBuilder {
     }
 }
 
-/// No error repeats any part of `url`: in a malformed one, any part may be the password.
+/// Parses `url`. Errors never quote it, because any part of a malformed URL may be the password.
 fn parse_url(url: &str) -> Result<PgConnectOptions> {
     let malformed = || {
         invalid(

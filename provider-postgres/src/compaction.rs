@@ -1,7 +1,7 @@
-//! Removes history, in steps.
+//! Removes old history, in short steps so that writers are not held up.
 //!
-//! The horizon moves first and the rows below it go afterwards, so no reader
-//! misses a change that the horizon does not account for.
+//! The horizon is raised first, and the rows below it are deleted afterwards. So a reader
+//! that misses a deleted change always sees a horizon that tells it so.
 
 use async_trait::async_trait;
 use synclane_core::{
@@ -13,8 +13,8 @@ use crate::migrate::check_format;
 use crate::rows::{get, only, text, version};
 use crate::sql::Script;
 
-/// Rows removed under one hold of the workspace's lock.
-const STEP: usize = 1000;
+/// How many rows are deleted each time the workspace is locked.
+const ROWS_PER_STEP: usize = 1000;
 
 const READ_COMMITTED: &str = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
 
@@ -63,7 +63,7 @@ impl Compaction for Backend {
         let cursors = devices.iter().map(cursor).collect::<Result<Vec<_>>>()?;
 
         let aged = log
-            .made_by(policy.change_cutoff(now), horizon, head)
+            .last_committed_by(policy.change_cutoff(now), horizon, head)
             .await?;
         done.horizon = match policy.horizon(now, aged, cursors) {
             allowed if allowed > horizon => log.raise_horizon(allowed).await?,
@@ -72,13 +72,15 @@ impl Compaction for Backend {
         if done.horizon.is_zero() {
             return Ok(done);
         }
-        // A tombstone outlasts the changes that it hides.
+        // Tombstones go last. Otherwise a reader could get an old put without its delete.
         done.removed_changes = log.expire("superseded", done.horizon.next()).await?;
         done.removed_tombstones = log.expire("tombstones", done.horizon.next()).await?;
 
-        // The commit at the horizon stays, to vouch for the cursors below it.
+        // The commit at the horizon stays, so that checkpoints up to it can still be verified.
         let cutoff = policy.receipt_cutoff(now);
-        let expired = log.made_by(cutoff, Version::ZERO, done.horizon).await?;
+        let expired = log
+            .last_committed_by(cutoff, Version::ZERO, done.horizon)
+            .await?;
         log.expire("receipts", expired).await?;
         log.expire("commits", expired).await?;
         Ok(done)
@@ -93,7 +95,12 @@ struct Log<'a> {
 
 impl Log<'_> {
     /// The last version, from `low` to `high`, up to which every commit was made by `time`.
-    async fn made_by(&self, time: Timestamp, low: Version, high: Version) -> Result<Version> {
+    async fn last_committed_by(
+        &self,
+        time: Timestamp,
+        low: Version,
+        high: Version,
+    ) -> Result<Version> {
         let script = Script::new().then(
             &format!(
                 "SELECT first_version - 1 FROM {}.commits
@@ -121,6 +128,7 @@ impl Log<'_> {
         version(only(&raised)?, 0)
     }
 
+    /// Deletes the rows of one kind below a version, and returns how many there were.
     /// Each step is a single round trip, so the lock is never held across the network.
     async fn expire(&self, kind: &str, below: Version) -> Result<u64> {
         let schema = &self.backend.schema;
@@ -131,11 +139,11 @@ impl Log<'_> {
             let script = Script::new()
                 .then(READ_COMMITTED, &[])
                 .then(&lock, &[&self.name])
-                .then(&remove, &[&self.id, &kind, &below, &STEP]);
+                .then(&remove, &[&self.id, &kind, &below, &ROWS_PER_STEP]);
             let [_, _, removed] = self.backend.run(script).await?;
             let removed = get::<i64>(only(&removed)?, 0)?.unsigned_abs();
             total += removed;
-            if removed < STEP as u64 {
+            if removed < ROWS_PER_STEP as u64 {
                 return Ok(total);
             }
         }

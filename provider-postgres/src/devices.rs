@@ -1,4 +1,4 @@
-//! How far each device has read.
+//! Stores how far each device has read, so that compaction can wait for it.
 
 use synclane_core::{CursorReport, Limits, Result, UserId};
 

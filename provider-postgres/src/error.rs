@@ -1,33 +1,34 @@
-//! What the failures of Postgres mean to a caller.
+//! Turns the errors of sqlx and Postgres into Synclane's own, and puts a time limit on calls.
 
 use std::time::Duration;
 
 use synclane_core::{Error, ErrorKind, Result};
 
-/// How long one statement may stay unanswered. A link that drops packets gives
-/// no error of its own.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// How long to wait for the answer to one statement. Without a limit, a network that
+/// silently drops packets would make the caller wait forever.
+const STATEMENT_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// A call to Postgres.
-pub(crate) trait Call<T>: Future<Output = sqlx::Result<T>> + Send + Sized {
-    /// Waits for the answer, but not for ever.
-    fn answer(self) -> impl Future<Output = Result<T>> + Send {
-        self.answer_within(PATIENCE)
+/// Adds a time limit to a call to Postgres, and converts its error.
+pub(crate) trait WithTimeout<T>: Future<Output = sqlx::Result<T>> + Send + Sized {
+    /// Waits for the answer for at most [`STATEMENT_TIMEOUT`].
+    fn with_timeout(self) -> impl Future<Output = Result<T>> + Send {
+        self.with_timeout_of(STATEMENT_TIMEOUT)
     }
 
-    fn answer_within(self, patience: Duration) -> impl Future<Output = Result<T>> + Send {
+    /// Waits for the answer for at most `limit`.
+    fn with_timeout_of(self, limit: Duration) -> impl Future<Output = Result<T>> + Send {
         async move {
-            match tokio::time::timeout(patience, self).await {
-                Ok(answer) => answer.map_err(failed),
-                Err(_) => Err(unanswered()),
+            match tokio::time::timeout(limit, self).await {
+                Ok(answer) => answer.map_err(from_sqlx),
+                Err(_) => Err(timed_out()),
             }
         }
     }
 }
 
-impl<T, F: Future<Output = sqlx::Result<T>> + Send> Call<T> for F {}
+impl<T, F: Future<Output = sqlx::Result<T>> + Send> WithTimeout<T> for F {}
 
-pub(crate) fn failed(cause: sqlx::Error) -> Error {
+pub(crate) fn from_sqlx(cause: sqlx::Error) -> Error {
     use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls};
     let (kind, message) = match &cause {
         PoolClosed => return closed(),
@@ -46,7 +47,8 @@ pub(crate) fn failed(cause: sqlx::Error) -> Error {
     Error::new(kind, message).with_source(cause)
 }
 
-/// Connections, logins, resources, shutdowns, and a primary that became a standby.
+/// Whether the SQLSTATE means that the server cannot be used for now: a failed connection or
+/// login, a lack of resources, a shutdown, or a primary that has become a standby.
 fn is_outage(code: &str) -> bool {
     let classes = ["08", "28", "3D", "53", "57", "25006", "25P03"];
     classes.iter().any(|class| code.starts_with(class))
@@ -59,7 +61,7 @@ pub(crate) fn sql_state(error: &Error) -> String {
     code.unwrap_or_default().into_owned()
 }
 
-pub(crate) fn unanswered() -> Error {
+pub(crate) fn timed_out() -> Error {
     Error::new(ErrorKind::Unavailable, "Postgres did not answer in time")
 }
 

@@ -18,22 +18,42 @@
 //! - A table with a [`PostgresTable`](synclane_core::PostgresTable) in the schema is
 //!   kept equal to a table of the application, in both directions.
 
-mod attached;
-mod backend;
+// The modules are listed from the top layer down. None uses a module of an earlier group.
+
+// The public API.
 mod builder;
+mod provider;
+
+// One module for each kind of call.
 mod compaction;
 mod devices;
-mod error;
-mod lanes;
-mod ledger;
-mod live;
 mod members;
-mod migrate;
-mod provider;
+mod push_queue;
+mod writes;
+
+// Judging a push.
+mod writer;
+
+// The application's own tables.
+mod attached;
+
+// Reading and writing a workspace's log, and telling other processes of it.
+mod notifications;
 mod pull;
+mod workspace;
+
+// What a provider's parts share.
+mod backend;
+mod batch;
+mod edit;
+mod migrate;
+mod references;
+mod subscriptions;
+
+// SQL, rows and errors.
+mod error;
 mod rows;
 mod sql;
-mod writes;
 
 /// The version of sqlx whose pools and transactions this crate takes.
 pub use sqlx;

@@ -1,4 +1,4 @@
-//! Who belongs to a workspace.
+//! Stores the members of each workspace and their roles.
 
 use async_trait::async_trait;
 use sqlx::postgres::PgRow;

@@ -3,11 +3,11 @@
 use sqlx::{Connection, Executor, PgConnection};
 use synclane_core::{Error, ErrorKind, Result};
 
-use crate::error::{Call, invalid, sql_state};
+use crate::error::{WithTimeout, invalid, sql_state};
 use crate::rows::{get, only, text};
 use crate::sql::Script;
 
-/// The files that lead to each format from the one before.
+/// For each format, starting with 1, the SQL files that upgrade the format before it.
 const MIGRATIONS: &[&[&str]] = &[&[
     include_str!("../migrations/0001_tables.sql"),
     include_str!("../migrations/0001_log.sql"),
@@ -16,11 +16,11 @@ const MIGRATIONS: &[&[&str]] = &[&[
 
 const OLDEST_SERVER: i32 = 14;
 
-/// Migrates the schema `name` in one transaction. Processes that start at once
-/// take turns, and all but the first find nothing to do.
+/// Migrates the schema `name` in one transaction. An advisory lock serializes processes
+/// that start at the same time, so only the first of them has anything to do.
 pub(crate) async fn migrate(conn: &mut PgConnection, name: &str) -> Result<()> {
     let begin = conn.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED");
-    let mut tx = begin.answer().await?;
+    let mut tx = begin.with_timeout().await?;
     let [_, _, found] = Script::new()
         .then(
             "SELECT pg_advisory_xact_lock(hashtext('synclane migration'), hashtext(?))",
@@ -54,7 +54,7 @@ pub(crate) async fn migrate(conn: &mut PgConnection, name: &str) -> Result<()> {
         for (index, files) in MIGRATIONS.iter().enumerate().skip(format) {
             tracing::info!(schema = name, format = index + 1, "migrating");
             for file in *files {
-                tx.execute(sqlx::raw_sql(*file)).answer().await?;
+                tx.execute(sqlx::raw_sql(*file)).with_timeout().await?;
             }
             let note = Script::new().then("INSERT INTO format VALUES (?)", &[&(index + 1)]);
             note.run::<1>(&mut tx).await?;
@@ -63,12 +63,12 @@ pub(crate) async fn migrate(conn: &mut PgConnection, name: &str) -> Result<()> {
     };
     match apply.await {
         Err(error) if sql_state(&error) == "42501" => {
-            let mend = text(found, 4)?;
-            let message = format!("this role may not use the schema {name}; run: {mend}");
+            let fix = text(found, 4)?;
+            let message = format!("this role may not use the schema {name}; run: {fix}");
             Err(invalid(message).with_source(error))
         }
         Err(error) => Err(error.context(format_args!("cannot set up the schema {name}"))),
-        Ok(()) => tx.commit().answer().await,
+        Ok(()) => tx.commit().with_timeout().await,
     }
 }
 

@@ -1,3 +1,5 @@
+//! The provider, which starts the background tasks and passes each call on.
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +17,13 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::backend::Backend;
-use crate::error::unanswered;
-use crate::lanes::Lanes;
-use crate::{PostgresBuilder, Writes, attached, devices, live, pull};
+use crate::error::timed_out;
+use crate::push_queue::PushQueue;
+use crate::writes::Writes;
+use crate::{attached, devices, notifications, pull};
 
 /// How long starting, stopping and the health check wait for Postgres.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A provider with every capability that keeps its log in Postgres. Any number
 /// of them, in any number of processes, can share one database.
@@ -30,30 +33,19 @@ const PATIENCE: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct PostgresProvider {
     backend: Arc<Backend>,
-    lanes: Arc<Lanes>,
+    pushes: Arc<PushQueue>,
     tasks: Arc<Mutex<JoinSet<()>>>,
     owns_pool: bool,
 }
 
 impl PostgresProvider {
-    /// Connects to a `postgres://` URL with no schema and the default limits, and
-    /// creates or migrates Synclane's tables.
-    pub async fn connect(url: &str) -> Result<Self> {
-        Self::builder().connect(url).await
-    }
-
-    /// Starts a provider with other settings, or on the application's own pool.
-    pub fn builder() -> PostgresBuilder {
-        PostgresBuilder::default()
-    }
-
     /// The pool, for the application's own queries and transactions.
     pub fn pool(&self) -> &PgPool {
         &self.backend.pool
     }
 
     /// Writes records as part of `transaction`: devices get them if and when it
-    /// commits. Gives the workspace's version after them.
+    /// commits. Returns the workspace's version after them.
     ///
     /// If one write is refused, none is made, and the transaction stays usable.
     /// Other writers of the workspace wait until the transaction ends, so make
@@ -86,15 +78,16 @@ impl PostgresProvider {
         if attached::setup::attach(&backend).await? {
             let (started, has_started) = oneshot::channel();
             tasks.spawn(attached::capture::run(backend.clone(), started));
-            // Making the slot waits for the application's open transactions. Until it is
-            // there nothing is lost, but transactions are adopted row by row.
-            let _ = timeout(PATIENCE, has_started).await;
+            // Creating the replication slot waits for the application's open transactions, so
+            // start-up may go on without it. No write is lost meanwhile, but the rows of one
+            // SQL transaction may reach devices separately.
+            let _ = timeout(SHORT_TIMEOUT, has_started).await;
         }
-        tasks.spawn(live::announce(backend.clone()));
-        tasks.spawn(live::listen(backend.clone()));
-        tasks.spawn(live::poll(backend.clone(), poll));
+        tasks.spawn(notifications::send(backend.clone()));
+        tasks.spawn(notifications::listen(backend.clone()));
+        tasks.spawn(notifications::poll(backend.clone(), poll));
         Ok(Self {
-            lanes: Arc::new(Lanes::new(backend.clone())),
+            pushes: Arc::new(PushQueue::new(backend.clone())),
             tasks: Arc::new(Mutex::new(tasks)),
             backend,
             owns_pool,
@@ -105,7 +98,7 @@ impl PostgresProvider {
 #[async_trait]
 impl SyncProvider for PostgresProvider {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        self.lanes.push(request).await
+        self.pushes.push(request).await
     }
 
     async fn pull(&self, request: PullRequest) -> Result<Page> {
@@ -113,7 +106,7 @@ impl SyncProvider for PostgresProvider {
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        self.backend.live.follow(self, request)
+        self.backend.subscriptions.subscribe(self, request)
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
@@ -150,11 +143,11 @@ impl SyncProvider for PostgresProvider {
             Gauge::new(
                 "postgres_listening",
                 "Whether notifications from other processes arrive.",
-                backend.live.is_listening().into(),
+                backend.subscriptions.is_listening().into(),
             ),
         ];
-        let capture = timeout(PATIENCE, attached::gauges(backend)).await;
-        health.gauges.extend(capture.map_err(|_| unanswered())??);
+        let capture = timeout(SHORT_TIMEOUT, attached::gauges(backend)).await;
+        health.gauges.extend(capture.map_err(|_| timed_out())??);
         Ok(health)
     }
 
@@ -169,11 +162,12 @@ impl SyncProvider for PostgresProvider {
     async fn dispose(&self) {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
-        // A command that writes and exits should not leave its readers to their poll.
-        let _ = timeout(PATIENCE, live::announce_now(&self.backend)).await;
-        self.backend.live.close();
+        // A command that writes and exits at once must still notify, or other processes
+        // would see its write only at their next poll.
+        let _ = timeout(SHORT_TIMEOUT, notifications::send_now(&self.backend)).await;
+        self.backend.subscriptions.close();
         if self.owns_pool {
-            let _ = timeout(PATIENCE, self.backend.pool.close()).await;
+            let _ = timeout(SHORT_TIMEOUT, self.backend.pool.close()).await;
         }
     }
 }

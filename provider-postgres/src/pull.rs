@@ -9,7 +9,8 @@ use crate::error::damaged;
 use crate::rows;
 use crate::sql::{Script, column};
 
-/// A page of a scan, or one that reaches the head, takes one round trip, and any other two.
+/// Reads one page. That takes one round trip for a scan or for a page that reaches the head.
+/// Any other page takes a second one, to read the commit for its checkpoint.
 #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?request.scope.workspace))]
 pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Page> {
     Limits::check_pull(request)?;
@@ -44,7 +45,8 @@ pub(crate) async fn page(backend: &Backend, request: &PullRequest) -> Result<Pag
             let [commits] = backend.run(script).await?;
             let (at_head, at_cursor) = pair(&commits)?;
             if rows::commit(at_head)? != commit {
-                // A restore came between the two reads; its ids must not vouch for this page.
+                // The database was restored between the two reads. A checkpoint from the
+                // restored history would be wrong for this page, so the page is read again.
                 continue;
             }
             commit = rows::commit(at_cursor)?;
@@ -60,12 +62,12 @@ pub(crate) fn head_query(backend: &Backend, workspace: &WorkspaceId) -> Script {
     Script::new().then(&sql, &[&workspace.as_str()])
 }
 
-/// The answer to [`head_query`].
+/// Reads the result of [`head_query`].
 pub(crate) fn head_in(found: &[PgRow]) -> Result<Version> {
     (found.first()).map_or(Ok(Version::ZERO), |row| rows::version(row, 0))
 }
 
-/// The head, the commits to check, and `count` changes, all of one snapshot.
+/// A script that reads the head, the commits to check and `count` changes in one snapshot.
 fn read(backend: &Backend, request: &PullRequest, count: usize) -> Result<Script> {
     let snapshot = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY";
     let script = Script::new().then(snapshot, &[]);

@@ -1,18 +1,18 @@
-//! Between stored rows and the types of core.
+//! Decodes the rows of Synclane's tables into the types of `synclane_core`.
 
 use sqlx::postgres::PgRow;
 use sqlx::{Decode, Postgres, Row, Type};
 use synclane_core::merge::{History, Record};
 use synclane_core::storage::{Commit, Receipt};
-use synclane_core::{Change, Payload, RecordKey, Result, Stamp, Timestamp, Version};
+use synclane_core::{Change, Payload, PostgresTable, RecordKey, Result, Stamp, Timestamp, Version};
 
-use crate::error::{damaged, failed};
+use crate::error::{damaged, from_sqlx};
 
 pub(crate) fn get<'r, T>(row: &'r PgRow, index: usize) -> Result<T>
 where
     T: Decode<'r, Postgres> + Type<Postgres>,
 {
-    row.try_get(index).map_err(failed)
+    row.try_get(index).map_err(from_sqlx)
 }
 
 pub(crate) fn text(row: &PgRow, index: usize) -> Result<&str> {
@@ -27,7 +27,7 @@ pub(crate) fn version(row: &PgRow, index: usize) -> Result<Version> {
     get(row, index).map(Version::from_i64)
 }
 
-/// The row of a statement that always gives one.
+/// The row of a statement that always returns exactly one.
 pub(crate) fn only(rows: &[PgRow]) -> Result<&PgRow> {
     rows.first().ok_or_else(|| damaged("a required row"))
 }
@@ -70,7 +70,14 @@ pub(crate) fn commit(row: &PgRow) -> Result<Option<Commit>> {
     Ok(Some(commit))
 }
 
-/// Field names as JSON, which has an escape for NUL where Postgres has none.
+/// The table name and the definition in a row of `attachments`.
+pub(crate) fn attachment(row: &PgRow) -> Result<(String, PostgresTable)> {
+    let definition = serde_json::from_str(text(row, 1)?)
+        .map_err(|cause| damaged("the definition of an attached table").with_source(cause))?;
+    Ok((text(row, 0)?.into(), definition))
+}
+
+/// Encodes field names as JSON. A name may contain NUL, which a Postgres array cannot hold.
 pub(crate) fn encode_names(names: &[String]) -> String {
     serde_json::json!(names).to_string()
 }

@@ -1,7 +1,7 @@
-//! The two ways of talking to Postgres that work through a pooler in transaction
-//! mode, where each transaction may meet another server connection.
+//! Builds SQL in two ways that both work through a connection pooler.
 //!
-//! A named prepared statement would be missing there, or be someone else's. So a
+//! A pooler in transaction mode may run each transaction on a different server connection,
+//! where a named prepared statement would be missing or belong to another client. So a
 //! [`statement`] is unnamed, and a [`Script`] is not prepared at all.
 
 use futures_util::TryStreamExt;
@@ -10,7 +10,7 @@ use sqlx::query::Query;
 use sqlx::{AssertSqlSafe, Either, Executor, PgConnection, Postgres};
 use synclane_core::{RecordKey, Result, Version};
 
-use crate::error::{Call, damaged};
+use crate::error::{WithTimeout, damaged};
 
 /// A statement with parameters. It must run inside a transaction, since sqlx
 /// parses it in one round trip and executes it in the next.
@@ -18,9 +18,11 @@ pub(crate) fn statement<'q>(sql: String) -> Query<'q, Postgres, PgArguments> {
     sqlx::query(AssertSqlSafe(sql)).persistent(false)
 }
 
-/// Statements that cost one round trip together, and are one transaction if they
-/// are not in one. Values get in only as [`Literal`]s; payloads never do, since
-/// the text of slow statements is logged.
+/// Several statements that are sent in one round trip. Outside a transaction, Postgres runs
+/// them as one transaction.
+///
+/// Values are written into the text as escaped [`Literal`]s. Never put a payload in a
+/// script, because the text of slow statements is logged.
 #[derive(Default)]
 pub(crate) struct Script(String);
 
@@ -42,7 +44,7 @@ impl Script {
         self
     }
 
-    /// Gives the rows of each of the `N` statements.
+    /// Runs the script, and returns the rows of each of the `N` statements.
     pub(crate) async fn run<const N: usize>(
         self,
         conn: &mut PgConnection,
@@ -58,19 +60,19 @@ impl Script {
             }
             Ok(sets)
         };
-        let sets = read.answer().await?;
+        let sets = read.with_timeout().await?;
         sets.try_into().map_err(|_| damaged("a list of results"))
     }
 }
 
-/// A value that can be spelled in SQL.
+/// A value that can be written as an SQL literal.
 pub(crate) trait Literal {
     fn write(&self, sql: &mut String);
 }
 
 impl Literal for &str {
-    /// The `E` form reads the same under any `standard_conforming_strings`. A NUL
-    /// would make Postgres refuse the whole message; ids are checked to have none.
+    /// An `E'...'` string means the same whatever `standard_conforming_strings` is set to.
+    /// Postgres would refuse a message with a NUL in it, so callers check that ids have none.
     fn write(&self, sql: &mut String) {
         sql.push_str("E'");
         push_escaped(sql, self, '\'', '\'');

@@ -1,15 +1,20 @@
+//! Writes that server code makes inside its own transaction.
+
 use std::collections::HashMap;
 
 use sqlx::{Connection, PgConnection};
 use synclane_core::{
-    ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits, OpResult, OpStatus, Operation,
-    OperationKind, Patch, Payload, PushRequest, RecordKey, Result, Scope, Stamp, UserId, Version,
+    Error, ErrorCode, ErrorKind, GroupId, Limits, OpResult, OpStatus, OperationKind, Patch,
+    Payload, PushRequest, RecordKey, Result, Scope, UserId, Version,
 };
 
 use crate::backend::Backend;
-use crate::error::Call;
-use crate::ledger::{Batch, Ledger, Owner};
-use crate::live;
+use crate::batch::Batch;
+use crate::edit::Edit;
+use crate::error::WithTimeout;
+use crate::notifications;
+use crate::workspace::{LockedWorkspace, TransactionOwner};
+use crate::writer::Writer;
 
 /// Writes that server code makes with [`PostgresProvider::write`](crate::PostgresProvider::write).
 ///
@@ -34,29 +39,8 @@ pub struct Writes {
     edits: Vec<(RecordKey, Edit)>,
 }
 
-#[derive(Clone, Debug)]
-pub(crate) enum Edit {
-    Put(Payload),
-    Patch(Patch),
-    Delete,
-}
-
-impl Edit {
-    /// The operation that wins over whatever is stored.
-    pub(crate) fn into_operation(self, record: RecordKey, stamp: Stamp) -> Operation {
-        let RecordKey { table, key } = record;
-        let op = match self {
-            // With a base version, a put also wins over a tombstone.
-            Self::Put(payload) => Operation::put(table, key, payload, stamp).with_base_version(1),
-            Self::Patch(patch) => Operation::patch(table, key, patch, stamp),
-            Self::Delete => Operation::delete(table, key, stamp),
-        };
-        op.with_policy(ConflictPolicy::ClientWins)
-    }
-}
-
 impl Writes {
-    /// No writes yet, to `scope`.
+    /// Starts an empty list of writes to `scope`.
     pub fn new(scope: Scope) -> Self {
         Self {
             scope,
@@ -99,17 +83,23 @@ impl Writes {
             Limits::check_table_name(&key.table)?;
             backend.rules.limits.check_key(&key.key)?;
         }
-        let workspace = self.scope.workspace.clone();
-        let mut savepoint = conn.begin().answer().await?;
-        let mut ledger =
-            Ledger::open(backend, &mut savepoint, &workspace, Owner::Application, &[]).await?;
-        ledger.load(&keys, &[]).await?;
+        let id = self.scope.workspace.clone();
+        let mut savepoint = conn.begin().with_timeout().await?;
+        let mut workspace = LockedWorkspace::lock(
+            backend,
+            &mut savepoint,
+            &id,
+            TransactionOwner::Application,
+            &[],
+        )
+        .await?;
+        workspace.load(&keys, &[]).await?;
 
         let group = (keys.len() > 1).then(GroupId::random);
         let mut stamps = HashMap::new();
         let mut ops = Vec::with_capacity(keys.len());
         for (key, edit) in self.edits {
-            let stored = ledger.record(&key).map(|record| &record.stamp);
+            let stored = workspace.record(&key).map(|record| &record.stamp);
             let stamp = backend.stamp_after(stamps.get(&key).or(stored))?;
             stamps.insert(key.clone(), stamp.clone());
             let mut op = edit.into_operation(key, stamp);
@@ -118,25 +108,28 @@ impl Writes {
         }
         let kinds = Vec::from_iter(ops.iter().map(|op| op.kind));
         let request = PushRequest::new(self.scope, ops).with_user(self.user);
-        let response = ledger.judge(Batch::new(&backend.rules, request)?).await?;
+        let mut writer = Writer::new(workspace);
+        let response = writer.push(Batch::new(&backend.rules, request)?).await?;
         for ((result, key), kind) in response.results.iter().zip(&keys).zip(kinds) {
             check(result, kind)
                 .map_err(|error| error.context(format_args!("cannot write {key}")))?;
         }
-        ledger.close().await?;
-        // Only Postgres will know when the application commits.
-        let notify = live::notification(backend, "", vec![workspace.as_str()]);
+        writer.finish().await?;
+        // The provider does not learn when the application commits, so this notification is
+        // part of the transaction. Its sender is empty so that this provider hears it too.
+        let notify = notifications::notification(backend, "", vec![id.as_str()]);
         notify.run::<1>(&mut savepoint).await?;
-        savepoint.commit().answer().await?;
+        savepoint.commit().with_timeout().await?;
         Ok(response.head)
     }
 }
 
+/// Turns the result of one write into an error, unless the write had its effect.
 fn check(result: &OpResult, operation: OperationKind) -> Result<()> {
     let kind = match (result.status, result.code) {
         _ if result.held_by.is_some() => return Ok(()),
         (OpStatus::Applied | OpStatus::Duplicate, _) => return Ok(()),
-        // It lost to the tombstone of a row that SQL had deleted, logged just now.
+        // SQL had already deleted the row, and that delete was logged just before this one.
         (OpStatus::Superseded, _) if operation == OperationKind::Delete => return Ok(()),
         (OpStatus::Superseded, _) => ErrorKind::NotFound,
         (_, Some(ErrorCode::Oversized)) => ErrorKind::Oversized,

@@ -5,7 +5,7 @@ mod cluster;
 
 use std::sync::Arc;
 
-use cluster::{program, run, shared_url, unique_name};
+use cluster::{program, psql, run, shared_url, unique_name};
 use synclane_conformance::{Backend, Harness, HarnessResult, suite};
 use synclane_core::{Schema, SyncProvider, async_trait};
 use synclane_postgres::PostgresProvider;
@@ -27,8 +27,9 @@ impl Postgres {
         Ok(())
     }
 
-    async fn sql(&self, sql: &str) -> HarnessResult {
-        self.run("psql", &["--no-psqlrc", "--command", sql]).await
+    async fn sql(&self, sql: String) -> HarnessResult {
+        spawn_blocking(move || run(&mut psql(&[sql]))).await?;
+        Ok(())
     }
 }
 
@@ -52,7 +53,7 @@ impl Backend for Postgres {
     /// Ends this case's sessions. A crash of the server itself is among the other tests.
     async fn restart(&self) -> HarnessResult {
         let sessions = format!("pg_stat_activity WHERE application_name = '{}'", self.name);
-        (self.sql(&format!("SELECT pg_terminate_backend(pid) FROM {sessions}"))).await
+        (self.sql(format!("SELECT pg_terminate_backend(pid) FROM {sessions}"))).await
     }
 
     async fn backup(&self) -> HarnessResult {
@@ -69,7 +70,7 @@ impl Backend for Postgres {
 
     async fn stop(&self) -> HarnessResult {
         self.restart().await?;
-        (self.sql(&format!("DROP SCHEMA IF EXISTS {} CASCADE", self.name))).await
+        (self.sql(format!("DROP SCHEMA IF EXISTS {} CASCADE", self.name))).await
     }
 }
 

@@ -1,45 +1,31 @@
 //! The worker that logs what plain SQL does to attached tables.
 //!
-//! It works in rounds, each under the capture lock, and keeps nothing in memory
-//! between them. Any process can take the next round, and a round that is cut short
-//! is simply done again.
+//! It works in rounds. Each round holds the capture lock, so only one process works at a
+//! time, and all progress is stored in Postgres. So any process can run the next round, and
+//! a round that is interrupted is simply run again.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use sqlx::{Connection, PgConnection};
-use synclane_core::{ErrorKind, Result};
+use synclane_core::Result;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use super::compare::{self, Comparison};
-use super::notices::Notices;
-use super::pgoutput::Watch;
-use super::relation::Relation;
+use super::changed_keys::ChangedKeys;
+use super::compare;
+use super::pgoutput::WatchedTable;
 use super::slot::{self, Backlog, Status};
-use super::{attachment, setup};
+use super::table::{self, Table};
 use crate::backend::{Backend, discard_if_broken};
-use crate::error::{Call, sql_state};
-use crate::rows::{maybe_text, text};
-use crate::sql::Script;
+use crate::error::{WithTimeout, sql_state};
 
-/// Between looks at the WAL.
+/// The pause between two polls of the WAL.
 const PAUSE: Duration = Duration::from_millis(50);
-/// Between looks while another process does the work, and after a failure.
+/// The pause while another process does the work, and after a failure.
 const LONG_PAUSE: Duration = Duration::from_secs(1);
-/// The shape of a table that cannot be synced.
-const BROKEN: &str = "";
 
-/// An attached table during a round.
-pub(super) struct Table {
-    pub(super) name: String,
-    pub(super) relation: Relation,
-    shape: String,
-    is_changed: bool,
-    pub(super) comparison: Option<Comparison>,
-}
-
-/// Works until it is dropped. `started` is dropped once there has been a first round.
+/// Runs the worker until its task is aborted. Drops `started` after the first poll.
 pub(crate) async fn run(backend: Arc<Backend>, started: oneshot::Sender<()>) {
     let mut worker = Worker {
         backend: &backend,
@@ -48,7 +34,7 @@ pub(crate) async fn run(backend: Arc<Backend>, started: oneshot::Sender<()>) {
     let mut started = Some(started);
     let mut last_failure = None;
     loop {
-        let outcome = worker.look().await;
+        let outcome = worker.poll().await;
         let failure = outcome.as_ref().err().map(|error| format!("{error:#}"));
         if failure != last_failure {
             match &failure {
@@ -64,13 +50,15 @@ pub(crate) async fn run(backend: Arc<Backend>, started: oneshot::Sender<()>) {
 
 struct Worker<'a> {
     backend: &'a Backend,
-    /// Where this process last saw or left the slot.
+    /// The slot's position when this process last read or advanced it. If the slot has moved
+    /// on since, another process is doing the work.
     position: Option<i64>,
 }
 
 impl Worker<'_> {
-    /// Takes a round if there is work that no one else does. Gives the pause after it.
-    async fn look(&mut self) -> Result<Duration> {
+    /// Runs a round if there is work and no other process is doing it. Returns how long to
+    /// pause afterwards.
+    async fn poll(&mut self) -> Result<Duration> {
         let backend = self.backend;
         let status = Status::read(backend.run(Status::query(backend)).await?)?;
         let left_at = std::mem::replace(&mut self.position, status.confirmed);
@@ -94,7 +82,10 @@ impl Worker<'_> {
              LOCK TABLE {}.capture_lock IN EXCLUSIVE MODE",
             backend.schema
         );
-        let mut reader = conn.begin_with(sqlx::AssertSqlSafe(begin)).answer().await?;
+        let mut reader = conn
+            .begin_with(sqlx::AssertSqlSafe(begin))
+            .with_timeout()
+            .await?;
         let status = Status::read(Status::query(backend).run(&mut reader).await?)?;
         let pause = match status.confirmed {
             _ if !status.has_work() => PAUSE,
@@ -104,32 +95,33 @@ impl Worker<'_> {
                 Duration::ZERO
             }
         };
-        reader.commit().answer().await?;
+        reader.commit().with_timeout().await?;
         Ok(pause)
     }
 
     #[tracing::instrument(level = "trace", skip_all)]
     async fn capture(&mut self, reader: &mut PgConnection, status: &Status) -> Result<Duration> {
         let backend = self.backend;
-        let tables = self.tables(reader).await?;
+        let tables = table::load_all(backend, reader).await?;
         let began = Instant::now();
         let backlog = self.backlog(reader, status, &tables).await?;
         // Each round decodes the last seconds of WAL again, which takes long on a busy
         // server. So the pause, and the work between two decodings, grow with that time.
         let decoding = began.elapsed().min(LONG_PAUSE * 5);
-        let notices = Notices::of(backend, reader, &tables, &backlog.transactions).await?;
-        notices.log(backend, reader, &tables).await?;
+        let changed = ChangedKeys::of(backend, reader, &tables, &backlog.transactions).await?;
+        changed.log(backend, reader, &tables).await?;
 
         let mut has_more = backlog.has_more;
         let until = Instant::now() + (decoding * 4).max(PAUSE * 4);
         for (index, table) in tables.iter().enumerate() {
-            let is_swept = (backlog.transactions.iter()).any(|t| t.swept.contains(&index));
-            let is_stale = table.is_changed || is_swept;
+            let has_unlisted_rows =
+                (backlog.transactions.iter()).any(|t| t.unlisted.contains(&index));
+            let is_stale = table.is_changed || has_unlisted_rows;
             let next =
                 compare::advance(backend, reader, &status.snapshot, table, is_stale, until).await?;
             if table.is_changed || next != table.comparison {
                 has_more = true;
-                self.note(&table.name, &table.shape, next).await?;
+                table::save(backend, &table.name, &table.shape, next).await?;
             }
         }
         if let Some(end) = backlog.end {
@@ -150,78 +142,19 @@ impl Worker<'_> {
         if !status.is_behind() {
             return Ok(Backlog::default());
         }
-        let watches = tables.iter().map(|Table { relation, .. }| Watch {
+        let watches = tables.iter().map(|Table { relation, .. }| WatchedTable {
             oid: relation.table.oid,
             key: &relation.definition.key,
             workspace: &relation.definition.workspace,
         });
         let backlog = slot::peek(self.backend, reader, status, watches.collect()).await;
-        // The publication was missing at some point of the WAL, or the WAL is gone.
+        // The slot is of no more use if the publication was missing at some point of the WAL,
+        // or if the WAL is gone. The next round creates a new slot.
         if let Err(error) = &backlog
             && matches!(&*sql_state(error), "42704" | "55000" | "58P01")
         {
             slot::remove(self.backend, &mut *self.backend.acquire().await?).await?;
         }
         backlog
-    }
-
-    /// The tables that can be synced. One that cannot holds up no other, and is
-    /// compared afresh when it has been mended.
-    async fn tables(&self, reader: &mut PgConnection) -> Result<Vec<Table>> {
-        let backend = self.backend;
-        let sql = format!(
-            "SELECT table_name, definition, shape, comparing,
-                    ' ' || tableoid || ' ' || pg_relation_filenode(tableoid)
-             FROM {}.attachments ORDER BY table_name",
-            backend.schema
-        );
-        let [attachments] = Script::new().then(&sql, &[]).run(reader).await?;
-        let mut tables = Vec::with_capacity(attachments.len());
-        for row in &attachments {
-            let ((name, definition), known_shape) = (attachment(row)?, maybe_text(row, 2)?);
-            let mut described = Relation::describe(backend, reader, &definition).await;
-            if let Ok(relation) = &described
-                && relation.table.published_as.is_none()
-            {
-                let mut tx = backend.begin().await?;
-                match setup::publish(backend, &mut tx, relation).await {
-                    Ok(()) => tx.commit().answer().await?,
-                    Err(fault) => described = Err(fault),
-                }
-            }
-            match described {
-                Ok(relation) => {
-                    // A log that was restored from a dump is in other files, and is behind.
-                    let shape = relation.shape() + text(row, 4)?;
-                    let progress = maybe_text(row, 3)?.map(serde_json::from_str);
-                    tables.push(Table {
-                        is_changed: known_shape != Some(&shape) || matches!(progress, Some(Err(_))),
-                        comparison: progress.and_then(Result::ok),
-                        name,
-                        relation,
-                        shape,
-                    });
-                }
-                Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
-                Err(_) if known_shape == Some(BROKEN) => {}
-                Err(fault) => {
-                    tracing::error!(table = name, %fault, "an attached table cannot be synced");
-                    self.note(&name, BROKEN, None).await?;
-                }
-            }
-        }
-        Ok(tables)
-    }
-
-    async fn note(&self, name: &str, shape: &str, progress: Option<Comparison>) -> Result<()> {
-        let progress = progress.map(|progress| serde_json::json!(progress).to_string());
-        let script = Script::new().then(
-            &format!(
-                "UPDATE {}.attachments SET shape = ?, comparing = ? WHERE table_name = ?",
-                self.backend.schema
-            ),
-            &[&shape, &progress.as_deref(), &name],
-        );
-        self.backend.run::<1>(script).await.map(drop)
     }
 }

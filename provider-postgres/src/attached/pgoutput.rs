@@ -4,38 +4,38 @@ use std::collections::{BTreeSet, HashMap};
 
 use bytes::Buf;
 
-/// Past this many rows in a transaction, its tables are compared afresh instead,
-/// which takes bounded memory.
+/// Past this many rows in a transaction, its tables are compared with their records
+/// instead, which bounds the memory that is needed.
 const ROWS_KEPT: usize = 100_000;
 
-/// A table to take notice of.
-pub(super) struct Watch<'a> {
+/// A table whose changes are wanted, with the names of its key and workspace columns.
+pub(super) struct WatchedTable<'a> {
     pub(super) oid: u32,
     pub(super) key: &'a str,
     pub(super) workspace: &'a str,
 }
 
-/// A committed transaction. Tables are given by the place of their [`Watch`].
+/// A committed transaction. Tables are given by the index of their [`WatchedTable`].
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Transaction {
     pub(super) xid: u32,
     /// The position in the WAL after its commit.
     pub(super) end: i64,
-    pub(super) touched: Vec<Touch>,
-    /// Tables that changed in more rows than `touched` names.
-    pub(super) swept: BTreeSet<usize>,
+    pub(super) touched: Vec<TouchedRow>,
+    /// The tables with changed rows that `touched` does not list, as after a `TRUNCATE`.
+    pub(super) unlisted: BTreeSet<usize>,
 }
 
 /// A row as it was before or after a change.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Touch {
+pub(super) struct TouchedRow {
     pub(super) table: usize,
     pub(super) key: String,
     pub(super) workspace: Option<String>,
 }
 
 pub(super) struct Decoder<'a> {
-    watches: Vec<Watch<'a>>,
+    watches: Vec<WatchedTable<'a>>,
     /// The names of each table's columns, in the order in which rows have them.
     columns: HashMap<u32, Vec<Vec<u8>>>,
     open: Transaction,
@@ -43,7 +43,7 @@ pub(super) struct Decoder<'a> {
 }
 
 impl<'a> Decoder<'a> {
-    pub(super) fn new(watches: Vec<Watch<'a>>) -> Self {
+    pub(super) fn new(watches: Vec<WatchedTable<'a>>) -> Self {
         Self {
             watches,
             columns: HashMap::new(),
@@ -52,7 +52,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    /// Takes the next message; none if it is malformed.
+    /// Decodes the next message. Returns `None` if it is malformed.
     pub(super) fn feed(&mut self, mut message: &[u8]) -> Option<()> {
         let input = &mut message;
         match input.try_get_u8().ok()? {
@@ -82,7 +82,7 @@ impl<'a> Decoder<'a> {
                 while let Ok(oid) = input.try_get_u32() {
                     let tables = self.watches.iter().enumerate();
                     let truncated = tables.filter(|(_, watch)| watch.oid == oid);
-                    self.open.swept.extend(truncated.map(|(table, _)| table));
+                    self.open.unlisted.extend(truncated.map(|(table, _)| table));
                 }
             }
             _ => {}
@@ -92,19 +92,19 @@ impl<'a> Decoder<'a> {
 
     fn note(&mut self, oid: u32, values: &[Option<&[u8]>]) -> Option<()> {
         let names = self.columns.get(&oid)?;
-        let place = |name: &str| names.iter().position(|other| other == name.as_bytes());
-        let value = |place: usize| Some(String::from_utf8_lossy((*values.get(place)?)?).into());
+        let index = |name: &str| names.iter().position(|other| other == name.as_bytes());
+        let value = |index: usize| Some(String::from_utf8_lossy((*values.get(index)?)?).into());
         for (table, watch) in self.watches.iter().enumerate() {
-            match (place(watch.key), place(watch.workspace)) {
+            match (index(watch.key), index(watch.workspace)) {
                 _ if watch.oid != oid => {}
                 (Some(key), Some(workspace)) if self.open.touched.len() < ROWS_KEPT => {
-                    self.open.touched.extend(value(key).map(|key| Touch {
+                    self.open.touched.extend(value(key).map(|key| TouchedRow {
                         table,
                         key,
                         workspace: value(workspace),
                     }));
                 }
-                _ => drop(self.open.swept.insert(table)),
+                _ => drop(self.open.unlisted.insert(table)),
             }
         }
         Some(())
@@ -157,7 +157,7 @@ mod tests {
     const KEY_CHANGE: &[u8] = b"U\0\0\0\x07K\0\x02t\0\0\0\x01anN\0\x02t\0\0\0\x01bt\0\0\0\x01w";
 
     fn decoder(key: &str) -> Decoder<'_> {
-        let mut decoder = Decoder::new(vec![Watch {
+        let mut decoder = Decoder::new(vec![WatchedTable {
             oid: 7,
             key,
             workspace: "org",
@@ -170,7 +170,7 @@ mod tests {
     fn a_changed_key_touches_both_rows() {
         let mut decoder = decoder("id");
         decoder.feed(KEY_CHANGE).unwrap();
-        let touch = |key: &str, workspace: Option<&str>| Touch {
+        let touch = |key: &str, workspace: Option<&str>| TouchedRow {
             table: 0,
             key: key.into(),
             workspace: workspace.map(Into::into),
@@ -185,7 +185,7 @@ mod tests {
     fn rows_from_before_a_column_was_renamed_call_for_a_comparison() {
         let mut decoder = decoder("renamed");
         decoder.feed(KEY_CHANGE).unwrap();
-        assert_eq!(decoder.open.swept, BTreeSet::from([0]));
+        assert_eq!(decoder.open.unlisted, BTreeSet::from([0]));
     }
 
     #[test]

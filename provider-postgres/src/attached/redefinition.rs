@@ -1,5 +1,5 @@
-//! Guards the stored definition of an attached table. Every process goes by it, so
-//! one that starts with an old or mistaken schema must not undo it for all.
+//! Checks changes to the stored definition of an attached table. Every process uses the stored
+//! one, so a process that starts with an outdated or mistaken schema must not loosen it.
 
 use synclane_core::{PostgresTable, Result};
 

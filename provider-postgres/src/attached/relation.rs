@@ -1,4 +1,4 @@
-//! An attached table as the catalog describes it, checked to be fit for sync.
+//! An attached table as the catalog describes it, and the checks that it can be synced.
 
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
@@ -6,7 +6,7 @@ use synclane_core::{Error, PostgresTable, Result};
 use uuid::Uuid;
 
 use crate::backend::Backend;
-use crate::error::{Call, damaged, invalid};
+use crate::error::{WithTimeout, damaged, invalid};
 use crate::rows::maybe_text;
 use crate::sql::statement;
 
@@ -18,7 +18,8 @@ pub(super) struct Relation {
     pub(super) uniqueness: Uniqueness,
 }
 
-/// What `describe_table` gives. All names but those of columns are SQL.
+/// The result of the SQL function `describe_table`. All names are quoted for use in SQL,
+/// except [`Column::name`] and the column names of an index.
 #[derive(Deserialize)]
 pub(super) struct Description {
     pub(super) oid: u32,
@@ -33,7 +34,8 @@ pub(super) struct Description {
     identity: char,
     server_version: u32,
     /// The tables that inherit from it, partitions aside.
-    heirs: Vec<String>,
+    #[serde(rename = "heirs")]
+    child_tables: Vec<String>,
     hides_rows: bool,
     missing_privileges: Vec<String>,
     unique: Vec<UniqueIndex>,
@@ -46,12 +48,14 @@ pub(super) struct Column {
     pub(super) sql: String,
     pub(super) sql_type: String,
     base_type: String,
-    /// Those that its default draws on and this role may not. They are no part of the shape.
+    /// The sequences that its default uses and this role may not use. They are not serialized,
+    /// so that they do not count towards [`Relation::shape`].
     #[serde(skip_serializing)]
     closed_sequences: Vec<String>,
     is_computed: bool,
-    /// Whether its collation takes different strings as equal.
+    /// Whether its collation is nondeterministic, so that different strings can be equal.
     compares_loosely: bool,
+    /// Whether it is `GENERATED ALWAYS AS IDENTITY`.
     is_assigned: bool,
 }
 
@@ -79,8 +83,8 @@ pub(super) struct IdColumn {
 }
 
 impl IdColumn {
-    /// Whether Postgres would spell `id` this very way. Two spellings of one
-    /// value would be two records for one row.
+    /// Whether `id` is written exactly as Postgres prints the value. If `7` and `07` were both
+    /// accepted, there would be two records for one row.
     pub(super) fn accepts(&self, id: &str) -> bool {
         match self.cast {
             "bigint" => id.parse::<i64>().is_ok_and(|n| n.to_string() == id),
@@ -91,7 +95,8 @@ impl IdColumn {
 }
 
 impl Relation {
-    /// Fails as `Invalid`, with the statement that mends it, for an unfit table.
+    /// Reads the table from the catalog. If it cannot be synced, the error is of kind `Invalid`
+    /// and includes the SQL statement that fixes the table.
     pub(super) async fn describe(
         backend: &Backend,
         conn: &mut PgConnection,
@@ -102,7 +107,7 @@ impl Relation {
             "SELECT {schema}.describe_table(to_regclass($1), $2)"
         ));
         let describe = describe.bind(&definition.table).bind(&backend.name);
-        let found = describe.fetch_one(conn).answer().await?;
+        let found = describe.fetch_one(conn).with_timeout().await?;
         let json = maybe_text(&found, 0)?.ok_or_else(|| {
             let table = &definition.table;
             invalid(format!(
@@ -146,7 +151,8 @@ impl Relation {
         !(is_fixed || column.is_computed || column.is_assigned)
     }
 
-    /// A text that changes whenever rows may have changed with no notice in the WAL.
+    /// A fingerprint of the definition, the columns and the files. It changes whenever rows
+    /// may have changed without showing in the WAL, for example by `ALTER TABLE`.
     pub(super) fn shape(&self) -> String {
         let table = &self.table;
         let columns = Vec::from_iter(self.visible());
@@ -172,24 +178,25 @@ impl Description {
                 "{name} is no table, and only tables can be attached"
             ))
         } else if !self.is_logged {
-            self.unfit(
+            self.needs_fix(
                 "is not in the WAL",
                 format!("ALTER TABLE {name} SET LOGGED"),
             )
-        } else if let Some(heir) = self.heirs.first() {
+        } else if let Some(child) = self.child_tables.first() {
             // Reads and the publication would take in their rows, which no index keeps unique.
-            self.unfit(
+            self.needs_fix(
                 "has tables that inherit from it",
-                format!("ALTER TABLE {heir} NO INHERIT {name}"),
+                format!("ALTER TABLE {child} NO INHERIT {name}"),
             )
         } else if !missing.is_empty() {
-            self.unfit(
+            self.needs_fix(
                 "is closed to this role",
                 format!("GRANT {missing} ON {name} TO {role}"),
             )
         } else if self.hides_rows {
-            // BYPASSRLS on this role could end the application's own isolation of tenants.
-            self.unfit(
+            // The advice is a new role, because giving BYPASSRLS to the application's own role
+            // would switch off its isolation of tenants.
+            self.needs_fix(
                 "hides rows from this role, so Synclane needs one of its own. Make one, give it a \
                  password and connect as it",
                 format!(
@@ -210,7 +217,7 @@ impl Description {
         if closed.is_empty() {
             return Ok(());
         }
-        Err(self.unfit(
+        Err(self.needs_fix(
             "draws on sequences that are closed to this role",
             format!(
                 "GRANT USAGE ON SEQUENCE {} TO {}",
@@ -237,12 +244,12 @@ impl Description {
         let alter = format!("ALTER TABLE {} ALTER COLUMN {sql}", self.name);
         if column.is_computed {
             let fault = format!("generates {sql}, so the WAL leaves it out");
-            return Err(self.unfit(&fault, format!("{alter} DROP EXPRESSION")));
+            return Err(self.needs_fix(&fault, format!("{alter} DROP EXPRESSION")));
         }
         if column.compares_loosely {
             // A member of the workspace `ACME` could reach the rows of `acme`.
             let fault = format!("takes different spellings of {sql} as equal");
-            return Err(self.unfit(&fault, format!("{alter} TYPE text COLLATE \"default\"")));
+            return Err(self.needs_fix(&fault, format!("{alter} TYPE text COLLATE \"default\"")));
         }
         let cast = match &*column.base_type {
             "text" | "character varying" => "text",
@@ -250,7 +257,7 @@ impl Description {
             "uuid" => "uuid",
             other => {
                 let fault = format!("has {sql} as {other}, not as text, uuid or an integer");
-                return Err(self.unfit(&fault, format!("{alter} TYPE text")));
+                return Err(self.needs_fix(&fault, format!("{alter} TYPE text")));
             }
         };
         Ok(IdColumn { sql, cast })
@@ -271,7 +278,9 @@ impl Description {
         });
         let Some((uniqueness, index)) = found else {
             let fault = format!("has no unique index on {key_sql}, alone or with the workspace");
-            return Err(self.unfit(&fault, format!("CREATE UNIQUE INDEX ON {name} ({key_sql})")));
+            return Err(
+                self.needs_fix(&fault, format!("CREATE UNIQUE INDEX ON {name} ({key_sql})"))
+            );
         };
 
         // Publishing a table with no replica identity would make its updates fail.
@@ -292,7 +301,7 @@ impl Description {
                 .filter(|c| index.columns.contains(&c.name));
             let not_null =
                 String::from_iter(indexed.map(|c| format!("ALTER {} SET NOT NULL, ", c.sql)));
-            return Err(self.unfit(
+            return Err(self.needs_fix(
                 "needs a replica identity with its key and no generated column",
                 format!(
                     "ALTER TABLE {name} {not_null}REPLICA IDENTITY USING INDEX {}",
@@ -305,10 +314,10 @@ impl Description {
             ('r', 'f') => Ok(uniqueness),
             ('r', _) | (_, 'd') if is_named => Ok(uniqueness),
             ('r', _) => {
-                Err(self.unfit(&fault, format!("ALTER TABLE {name} REPLICA IDENTITY FULL")))
+                Err(self.needs_fix(&fault, format!("ALTER TABLE {name} REPLICA IDENTITY FULL")))
             }
             // Of all replica identities, partitions inherit only the primary key.
-            _ => Err(self.unfit(
+            _ => Err(self.needs_fix(
                 &fault,
                 format!(
                     "ALTER TABLE {name} REPLICA IDENTITY DEFAULT, ADD PRIMARY KEY ({key_sql}, ...)"
@@ -317,7 +326,7 @@ impl Description {
         }
     }
 
-    fn unfit(&self, fault: &str, mend: String) -> Error {
-        invalid(format!("{} {fault}; run: {mend};", self.name))
+    fn needs_fix(&self, fault: &str, fix: String) -> Error {
+        invalid(format!("{} {fault}; run: {fix};", self.name))
     }
 }

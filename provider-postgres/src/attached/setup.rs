@@ -1,20 +1,20 @@
-//! Attaches the tables that a schema names, at start-up. What stands in the way is
-//! refused with the statement that mends it.
+//! Attaches the tables that a schema names, at start-up. If something prevents that, the
+//! error includes the SQL statement that fixes it.
 
 use std::collections::BTreeMap;
 
 use sqlx::PgConnection;
 use synclane_core::Result;
 
+use super::redefinition;
 use super::relation::Relation;
-use super::{attachment, redefinition};
 use crate::backend::Backend;
-use crate::error::{Call, invalid, sql_state};
-use crate::rows::{get, only, text};
+use crate::error::{WithTimeout, invalid, sql_state};
+use crate::rows::{attachment, get, only, text};
 use crate::sql::{Script, statement};
 
-/// Says whether this process should capture. One with no schema, such as a command
-/// that lists members, leaves everything as it is.
+/// Attaches the schema's tables, and returns whether this process should run the capture
+/// worker. A process with no schema, such as a command that lists members, changes nothing.
 pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
     let tables = &backend.rules.schema;
     if tables.is_empty() {
@@ -57,7 +57,7 @@ pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
     for (name, definition) in named {
         let attach_one = async {
             let mut relation = Relation::describe(backend, &mut tx, definition).await?;
-            // With its schema, so that it means the same under every search path.
+            // The name is stored with its Postgres schema, so that no search path changes it.
             relation.definition.table.clone_from(&relation.table.name);
             let old = attached.get(name);
             if old.is_none_or(|old| redefinition::is_moved(old, &relation.definition)) {
@@ -67,12 +67,12 @@ pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
                 redefinition::check(backend, name, old, &relation)?;
             }
             publish(backend, &mut tx, &relation).await?;
-            record(backend, &mut tx, name, relation).await
+            save_definition(backend, &mut tx, name, relation).await
         };
         let context = format!("cannot attach {name}");
         attach_one.await.map_err(|error| error.context(context))?;
     }
-    tx.commit().answer().await?;
+    tx.commit().with_timeout().await?;
     Ok(captures)
 }
 
@@ -111,7 +111,8 @@ async fn check_server(backend: &Backend, conn: &mut PgConnection) -> Result<()> 
     Err(invalid(format!("cannot attach tables: {fault}")))
 }
 
-/// The table is the truth, so a record with no row would be deleted from every device.
+/// Refuses to attach a table if some of its records have no row. The table is the source of
+/// truth, so those records would be deleted from every device.
 async fn check_records(
     backend: &Backend,
     conn: &mut PgConnection,
@@ -127,7 +128,11 @@ async fn check_records(
                WHERE t.{}::text COLLATE \"C\" = r.key AND t.{}::text COLLATE \"C\" = r.workspace)",
         relation.key.sql, relation.workspace.sql
     );
-    let count = statement(sql).bind(name).fetch_one(conn).answer().await?;
+    let count = statement(sql)
+        .bind(name)
+        .fetch_one(conn)
+        .with_timeout()
+        .await?;
     match get::<i64>(&count, 0)? {
         0 => Ok(()),
         count => Err(invalid(format!(
@@ -145,7 +150,7 @@ pub(super) async fn publish(
     conn: &mut PgConnection,
     relation: &Relation,
 ) -> Result<()> {
-    // Read again, since two names may attach one table.
+    // The catalog is read again, because the same table may be attached under two names.
     let script = Script::new().then(
         "SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate AND pubviaroot,
                 EXISTS (SELECT FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = ?)
@@ -165,7 +170,7 @@ pub(super) async fn publish(
         }
         Some(_) => return Ok(()),
     };
-    match statement(sql.clone()).execute(conn).answer().await {
+    match statement(sql.clone()).execute(conn).with_timeout().await {
         Err(error) if sql_state(&error) == "42501" => Err(invalid(format!(
             "this role may not publish {table}; as a superuser, run: {sql};"
         ))),
@@ -173,7 +178,7 @@ pub(super) async fn publish(
     }
 }
 
-async fn record(
+async fn save_definition(
     backend: &Backend,
     conn: &mut PgConnection,
     name: &str,
@@ -187,5 +192,5 @@ async fn record(
     );
     let json = serde_json::json!(relation.definition).to_string();
     let upsert = statement(sql).bind(name).bind(json);
-    upsert.execute(conn).answer().await.map(drop)
+    upsert.execute(conn).with_timeout().await.map(drop)
 }

@@ -8,19 +8,19 @@ use sqlx::PgConnection;
 use sqlx::postgres::PgRow;
 use synclane_core::Result;
 
-use super::pgoutput::{Decoder, Transaction, Watch};
+use super::pgoutput::{Decoder, Transaction, WatchedTable};
 use crate::backend::Backend;
-use crate::error::{Call, damaged};
+use crate::error::{WithTimeout, damaged};
 use crate::rows::{get, only, text};
 use crate::sql::{Script, statement};
 
-/// Messages read at a time. Postgres goes on to the end of the transaction.
+/// How many messages are read at a time. Postgres adds the rest of the last transaction.
 const MESSAGES: usize = 10_000;
-/// Decoding takes as long as the transaction is large, and making a slot waits for
-/// all that are running.
-const PATIENCE: Duration = Duration::from_secs(60 * 60);
+/// The time limit for calls on the slot. It is long because decoding a large transaction is
+/// slow, and because creating a slot waits for all running transactions.
+const SLOT_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 
-/// Where capture stands. Positions are bytes from the start of the WAL.
+/// How far capture has come. Positions are bytes from the start of the WAL.
 pub(super) struct Status {
     pub(super) has_tables: bool,
     pub(super) is_comparing: bool,
@@ -83,18 +83,19 @@ impl Snapshot {
         })
     }
 
-    /// A commit is in the WAL a moment before readers see it; with a synchronous
-    /// standby, long before. The WAL has only the low half of its id.
+    /// Whether the snapshot sees a transaction, given the low 32 bits of its id as the WAL has
+    /// them. A commit is in the WAL a moment before readers see it, and with a synchronous
+    /// standby it can be there long before.
     fn sees(&self, xid: u32) -> bool {
         let is_past = xid.wrapping_sub(self.first_unseen as u32).cast_signed() < 0;
         is_past && !self.running.iter().any(|running| *running as u32 == xid)
     }
 }
 
-/// What the slot holds.
+/// What the slot holds that has not been logged yet.
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Those that the snapshot sees.
+    /// The committed transactions that the snapshot sees.
     pub(super) transactions: Vec<Transaction>,
     /// Where to advance the slot once they are logged.
     pub(super) end: Option<i64>,
@@ -106,7 +107,7 @@ pub(super) async fn peek(
     backend: &Backend,
     conn: &mut PgConnection,
     status: &Status,
-    watches: Vec<Watch<'_>>,
+    watches: Vec<WatchedTable<'_>>,
 ) -> Result<Backlog> {
     let sql = format!(
         "SELECT data FROM pg_logical_slot_peek_binary_changes(
@@ -117,7 +118,7 @@ pub(super) async fn peek(
     let peek = statement(sql).bind(status.flushed).bind(&backend.name);
     let mut messages = peek.fetch(conn);
     let (mut decoder, mut count) = (Decoder::new(watches), 0);
-    while let Some(message) = messages.try_next().answer_within(PATIENCE).await? {
+    while let Some(message) = messages.try_next().with_timeout_of(SLOT_TIMEOUT).await? {
         let decoded = decoder.feed(get(&message, 0)?);
         decoded.ok_or_else(|| damaged("a replication message"))?;
         count += 1;
@@ -128,7 +129,7 @@ pub(super) async fn peek(
     let mut end = (transactions.iter().take_while(|t| is_seen(t)).last()).map(|last| last.end);
     let all_seen = transactions.iter().all(is_seen);
     if all_seen && count < MESSAGES {
-        // Past the WAL of other tables and databases, too.
+        // All has been read, so the slot can also skip the WAL of other tables and databases.
         end = end.max(Some(status.flushed));
     }
     transactions.retain(is_seen);
@@ -139,7 +140,7 @@ pub(super) async fn peek(
     })
 }
 
-/// Lets Postgres forget the WAL up to `end`, and gives the slot's new position.
+/// Lets Postgres forget the WAL up to `end`, and returns the slot's new position.
 pub(super) async fn advance(backend: &Backend, conn: &mut PgConnection, end: i64) -> Result<i64> {
     let sql = format!(
         "SELECT (end_lsn - '0/0')::bigint
@@ -147,7 +148,7 @@ pub(super) async fn advance(backend: &Backend, conn: &mut PgConnection, end: i64
         backend.schema
     );
     let advance = statement(sql).bind(end).fetch_one(conn);
-    get(&advance.answer_within(PATIENCE).await?, 0)
+    get(&advance.with_timeout_of(SLOT_TIMEOUT).await?, 0)
 }
 
 /// Drops the slot, if there is one.
@@ -160,8 +161,8 @@ pub(super) async fn remove(backend: &Backend, conn: &mut PgConnection) -> Result
     Script::new().then(&sql, &[]).run::<1>(conn).await.map(drop)
 }
 
-/// Makes a new slot. What the old one missed is found by comparing every table,
-/// which is put on record first, so that no crash can skip it.
+/// Creates a new slot. Every table is then compared with its records, to find what the old
+/// slot missed. The need for that is stored first, so that a crash cannot skip it.
 pub(super) async fn replace(backend: &Backend, conn: &mut PgConnection) -> Result<()> {
     tracing::info!("making the replication slot; this waits for running transactions");
     let schema = &backend.schema;
@@ -171,7 +172,7 @@ pub(super) async fn replace(backend: &Backend, conn: &mut PgConnection) -> Resul
     let sql =
         format!("SELECT FROM pg_create_logical_replication_slot({schema}.slot_name(), 'pgoutput')");
     let create = statement(sql).execute(conn);
-    create.answer_within(PATIENCE).await.map(drop)
+    create.with_timeout_of(SLOT_TIMEOUT).await.map(drop)
 }
 
 #[cfg(test)]

@@ -7,12 +7,20 @@ use std::collections::HashMap;
 use sqlx::PgConnection;
 use synclane_core::{Error, ErrorKind, Limits, Payload, Result};
 
-use super::Row;
 use super::relation::{Column, Relation};
 use crate::backend::Backend;
-use crate::error::Call;
+use crate::error::WithTimeout;
 use crate::rows::{maybe_text, text};
 use crate::sql::statement;
+
+/// What a table holds for a key.
+#[derive(Clone)]
+pub(super) enum Row {
+    Absent,
+    Present(Payload),
+    /// A row that cannot be a record, for example because it is too large.
+    Unsyncable(Error),
+}
 
 impl Relation {
     /// The rows that `workspace` has for any of `keys`.
@@ -41,15 +49,16 @@ impl Relation {
         );
         let read = statement(sql).bind(keys).bind(workspace);
         let mut rows = HashMap::new();
-        for found in read.fetch_all(conn).answer().await? {
+        for found in read.fetch_all(conn).with_timeout().await? {
             let key = text(&found, 0)?;
             let row = as_record(&backend.rules.limits, key, maybe_text(&found, 1)?);
-            rows.insert(key.into(), row.map_or_else(Row::Unfit, Row::Present));
+            rows.insert(key.into(), row.map_or_else(Row::Unsyncable, Row::Present));
         }
         Ok(rows)
     }
 
-    /// This and the statements below are steps of `write_rows`.
+    /// This statement and the next two are run by the SQL function `write_rows`, which passes
+    /// the key as `$1`, the workspace as `$2` and the values as `$3`.
     pub(super) fn insert(&self, backend: &Backend, set: &[&Column]) -> String {
         let (key, workspace) = (&self.key, &self.workspace);
         format!(
@@ -102,7 +111,7 @@ impl Relation {
     }
 }
 
-/// What `row_json` gave, as a payload within the limits.
+/// Turns the result of the SQL function `row_json` into a payload, if it is within the limits.
 pub(super) fn as_record(limits: &Limits, key: &str, json: Option<&str>) -> Result<Payload> {
     limits.check_key(key)?;
     let payload = Payload::parse(json.ok_or_else(|| {
@@ -123,6 +132,6 @@ fn values(set: &[&Column]) -> String {
     format!("FROM json_to_record($3::json) AS v ({columns})")
 }
 
-fn join(columns: &[&Column], separator: &str, spell: impl Fn(&Column) -> String) -> String {
-    Vec::from_iter(columns.iter().map(|column| spell(column))).join(separator)
+fn join(columns: &[&Column], separator: &str, to_sql: impl Fn(&Column) -> String) -> String {
+    Vec::from_iter(columns.iter().map(|column| to_sql(column))).join(separator)
 }

@@ -8,13 +8,14 @@ use synclane_core::{
     Change, Error, ErrorKind, Fields, OpStatus, Operation, OperationKind, Patch, Payload, Result,
 };
 
+use super::mirror::AttachedRows;
 use super::relation::{Column, Relation};
 use crate::error::invalid;
-use crate::ledger::Ledger;
+use crate::workspace::LockedWorkspace;
 
 /// The statement for one change.
 pub(super) struct Step {
-    /// Its place among the plan's changes.
+    /// The index of the change among the plan's changes.
     pub(super) change: usize,
     pub(super) origin: Origin,
     pub(super) sql: String,
@@ -27,30 +28,41 @@ pub(super) struct Step {
 pub(super) struct Origin {
     /// The operation that is refused if the change cannot be made.
     pub(super) op: usize,
-    /// Numbers the sets of changes that commit together.
+    /// Identifies the change's unit: the changes that are applied or refused together.
     pub(super) unit: usize,
     /// Sorts the changes into the order in which their rows are written.
-    turn: (usize, bool, Reverse<usize>),
+    sort_key: (usize, bool, Reverse<usize>),
 }
 
 /// Operations to refuse, each with its reason.
 pub(super) type Refusals = Vec<(usize, Error)>;
 
-impl Ledger<'_> {
+impl AttachedRows {
     /// The steps for the attached records that `plan` changes, in the order to take them.
-    pub(super) fn steps(&self, plan: &Plan, ops: &[Operation]) -> Result<Vec<Step>, Refusals> {
+    pub(super) fn steps(
+        &self,
+        workspace: &LockedWorkspace<'_>,
+        plan: &Plan,
+        ops: &[Operation],
+    ) -> Result<Vec<Step>, Refusals> {
         let (mut steps, mut refusals) = (Vec::new(), Refusals::new());
         let mut planned = HashMap::new();
-        let mut spoiled = HashSet::new();
+        let mut refused_keys = HashSet::new();
         for ((index, change), origin) in plan.changes.iter().enumerate().zip(origins(plan, ops)) {
-            let Some(relation) = self.attached.relations.get(&change.table) else {
+            let Some(relation) = self.relations.get(&change.table) else {
                 continue;
             };
             let key = change.record_key();
-            let logged = || self.record(&key)?.payload.as_ref();
+            let logged = || workspace.record(&key)?.payload.as_ref();
             let before = planned.insert(key.clone(), change.live_payload());
             let is_patch = ops[origin.op].kind == OperationKind::Patch;
-            match self.statement(relation, change, before.unwrap_or_else(logged), is_patch) {
+            match statement(
+                workspace,
+                relation,
+                change,
+                before.unwrap_or_else(logged),
+                is_patch,
+            ) {
                 Ok(None) => {}
                 Ok(Some((sql, values))) => steps.push(Step {
                     change: index,
@@ -58,53 +70,57 @@ impl Ledger<'_> {
                     sql,
                     values,
                 }),
-                // A later change of the key may be wrong only because of the first.
-                Err(reason) => refusals.extend(spoiled.insert(key).then_some((origin.op, reason))),
+                // Only a key's first bad change is refused. Later ones may be fine without it.
+                Err(reason) => {
+                    refusals.extend(refused_keys.insert(key).then_some((origin.op, reason)))
+                }
             }
         }
-        steps.sort_by_key(|step| step.origin.turn);
+        steps.sort_by_key(|step| step.origin.sort_key);
         refusals.is_empty().then_some(steps).ok_or(refusals)
-    }
-
-    fn statement(
-        &self,
-        relation: &Relation,
-        change: &Change,
-        before: Option<&Payload>,
-        is_patch: bool,
-    ) -> Result<Option<(String, Option<Payload>)>> {
-        let Some(after) = change.live_payload() else {
-            return Ok(before.map(|_| (relation.delete(), None)));
-        };
-        for (what, id, column) in [
-            ("key", change.key.as_str(), &relation.key),
-            ("workspace", self.workspace.as_str(), &relation.workspace),
-        ] {
-            if !column.accepts(id) {
-                let (table, wanted) = (&change.table, column.cast);
-                return Err(invalid(format!(
-                    "{table} needs a {what} that is a {wanted} as Postgres spells it, not {id:?}"
-                )));
-            }
-        }
-        let patch = match before {
-            Some(before) => Patch::between(before, after)?,
-            None => Patch::new(Some(after.clone()), Vec::new()),
-        };
-        let mut values = Fields::of_optional(patch.set.as_ref())?;
-        let set = writable(relation, change, values.names(), is_patch)?;
-        let reset = writable(relation, change, patch.unset.iter().map(|n| &**n), is_patch)?;
-        values.retain(|name| set.iter().any(|column| column.name == name));
-        let sql = match before {
-            Some(_) => relation.update(self.backend, &set, &reset),
-            None => relation.insert(self.backend, &set),
-        };
-        Ok(Some((sql, Some(values.to_payload()?))))
     }
 }
 
-/// The columns to write for the fields `names`. A put carries every field, so it is
-/// not taken to mean a change of those that devices may not write; a patch is.
+/// The statement that makes a row follow `change`, and the values to pass to it. There is
+/// none for a delete of a row that does not exist.
+fn statement(
+    workspace: &LockedWorkspace<'_>,
+    relation: &Relation,
+    change: &Change,
+    before: Option<&Payload>,
+    is_patch: bool,
+) -> Result<Option<(String, Option<Payload>)>> {
+    let Some(after) = change.live_payload() else {
+        return Ok(before.map(|_| (relation.delete(), None)));
+    };
+    for (what, id, column) in [
+        ("key", change.key.as_str(), &relation.key),
+        ("workspace", workspace.name.as_str(), &relation.workspace),
+    ] {
+        if !column.accepts(id) {
+            let (table, wanted) = (&change.table, column.cast);
+            return Err(invalid(format!(
+                "{table} needs a {what} that is a {wanted} as Postgres spells it, not {id:?}"
+            )));
+        }
+    }
+    let patch = match before {
+        Some(before) => Patch::between(before, after)?,
+        None => Patch::new(Some(after.clone()), Vec::new()),
+    };
+    let mut values = Fields::of_optional(patch.set.as_ref())?;
+    let set = writable(relation, change, values.names(), is_patch)?;
+    let reset = writable(relation, change, patch.unset.iter().map(|n| &**n), is_patch)?;
+    values.retain(|name| set.iter().any(|column| column.name == name));
+    let sql = match before {
+        Some(_) => relation.update(workspace.backend, &set, &reset),
+        None => relation.insert(workspace.backend, &set),
+    };
+    Ok(Some((sql, Some(values.to_payload()?))))
+}
+
+/// The columns to write for the fields `names`. A patch of a read-only field is an error. In
+/// a put such a field is ignored, because a put carries every field whether it changed or not.
 fn writable<'a, 'n>(
     relation: &'a Relation,
     change: &Change,
@@ -129,9 +145,10 @@ fn writable<'a, 'n>(
 
 /// The origin of each change of `plan`.
 ///
-/// A cascade is logged parents first, but foreign keys want the children deleted
-/// first. So its rows go, deepest first, before the unit's first delete; or, where
-/// the unit writes their key itself, before the delete that they were logged after.
+/// The log has a cascade's parents first, but foreign keys need the children deleted first.
+/// So the rows of a cascade are deleted, deepest first, just before the unit's first delete.
+/// The exception is a row that the unit has itself written by then. It has to be deleted
+/// after that write, so it goes just before the delete that cascaded to it.
 fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
     let applied: HashMap<_, _> = (plan.response.results.iter().enumerate())
         .filter(|(_, result)| result.status == OpStatus::Applied)
@@ -148,7 +165,7 @@ fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
                 false => first_delete,
             };
             origins.extend(cause.map(|cause| Origin {
-                turn: (cause.turn.0, false, Reverse(index)),
+                sort_key: (cause.sort_key.0, false, Reverse(index)),
                 ..cause
             }));
             continue;
@@ -159,7 +176,7 @@ fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
         let origin = Origin {
             op,
             unit: same.map_or(index, |previous| previous.unit),
-            turn: (index, true, Reverse(index)),
+            sort_key: (index, true, Reverse(index)),
         };
         if same.is_none() {
             first_delete = None;

@@ -13,7 +13,7 @@ use synclane_postgres::{PostgresBuilder, PostgresProvider};
 use tokio::time::{Instant, sleep, timeout};
 use url::Url;
 
-use crate::cluster::{program, shared_url, unique_name};
+use crate::cluster::{psql, shared_url, unique_name};
 
 const DEADLINE: Duration = Duration::from_secs(90);
 
@@ -60,9 +60,7 @@ impl Drop for Database {
     /// A replication slot that stayed would make the server keep its WAL for good.
     fn drop(&mut self) {
         let name = &self.name;
-        let mut psql = program("psql");
-        psql.args(["--no-psqlrc", "--dbname", &shared_url()]);
-        for sql in [
+        let mut psql = psql(&[
             format!("ALTER DATABASE {name} ALLOW_CONNECTIONS false"),
             format!(
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{name}'"
@@ -72,9 +70,7 @@ impl Drop for Database {
             ),
             format!("DROP DATABASE {name} WITH (FORCE)"),
             format!("DROP ROLE IF EXISTS {name}_sync, {name}"),
-        ] {
-            psql.args(["--command", &sql]);
-        }
+        ]);
         // Waiting here would stop this test's runtime, and Postgres would wait in turn
         // for any connection that the runtime is in the middle of opening.
         if let Ok(mut psql) = psql.stdout(Stdio::null()).stderr(Stdio::null()).spawn() {

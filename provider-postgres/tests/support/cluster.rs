@@ -35,6 +35,16 @@ pub(crate) fn program(name: &str) -> Command {
     Command::new(Path::new(&required("SYNCLANE_TEST_POSTGRES_BIN")).join(name))
 }
 
+/// A `psql` that runs `statements` on the shared server, each as a transaction of its own.
+pub(crate) fn psql(statements: &[String]) -> Command {
+    let mut psql = program("psql");
+    psql.args(["--no-psqlrc", "--dbname", &shared_url()]);
+    for sql in statements {
+        psql.args(["--command", sql]);
+    }
+    psql
+}
+
 /// Runs `command`, which must succeed, and gives its standard output.
 pub(crate) fn run(command: &mut Command) -> String {
     let Output {

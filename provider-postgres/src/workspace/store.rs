@@ -1,21 +1,25 @@
+//! Sends the staged changes to Postgres.
+
 use synclane_core::merge::Record;
 use synclane_core::storage::Commit;
 use synclane_core::{Change, Payload, Result, Version};
 
-use super::{Ledger, Unstored};
-use crate::error::Call;
+use super::{LockedWorkspace, Staged};
+use crate::error::WithTimeout;
 use crate::rows::{self, encode_names};
 use crate::sql::{column, key_columns, statement};
 
-impl Ledger<'_> {
-    /// Sends all that is unstored to Postgres, as one statement and one commit id. A
-    /// wrong guess stores nothing.
-    pub(super) async fn store(&mut self) -> Result<()> {
-        let Unstored {
+impl LockedWorkspace<'_> {
+    /// Stores all that is staged, with one statement and under one commit id.
+    ///
+    /// If the records were wrongly assumed to be new, nothing is stored and `has_written`
+    /// is false.
+    pub(crate) async fn store(&mut self) -> Result<()> {
+        let Staged {
             changes,
             receipts,
-            replaced,
-        } = std::mem::take(&mut self.unstored);
+            stored_states,
+        } = std::mem::take(&mut self.staged);
         if changes.is_empty() && receipts.is_empty() {
             return Ok(());
         }
@@ -24,16 +28,16 @@ impl Ledger<'_> {
         // The state of each change's key, if the change is the key's latest.
         let mut latest: Vec<Option<&Record>> = vec![None; changes.len()];
         let mut links = Vec::new();
-        for (key, before) in &replaced {
+        for (key, before) in &stored_states {
             let Some(record) = self.record(key) else {
                 continue;
             };
             if let Some(place) = position(after, record.version).and_then(|at| latest.get_mut(at)) {
                 *place = Some(record);
             }
-            (self.references()).differences(key, before.as_ref(), record, &mut links);
+            (self.references()).link_changes(key, before.as_ref(), record, &mut links);
         }
-        let stored = replaced.iter().filter(|(_, before)| before.is_some());
+        let stored = stored_states.iter().filter(|(_, before)| before.is_some());
         let (old_tables, old_keys) = key_columns(stored.map(|(key, _)| key));
         let (parent_tables, parent_keys) = key_columns(links.iter().map(|link| &link.parent));
         let (child_tables, child_keys) = key_columns(links.iter().map(|link| link.child));
@@ -46,7 +50,7 @@ impl Ledger<'_> {
             self.backend.schema
         );
         let store = statement(sql)
-            .bind(self.workspace.as_str())
+            .bind(self.name.as_str())
             .bind(self.id)
             .bind(after.to_i64())
             .bind(Commit::new(after.next(), self.head, self.now).id)
@@ -79,8 +83,8 @@ impl Ledger<'_> {
             .bind(child_tables)
             .bind(child_keys)
             .bind(column(&links, |link| link.added))
-            .bind(self.is_guess);
-        let stored = store.fetch_one(&mut *self.conn).answer().await?;
+            .bind(self.assumes_new);
+        let stored = store.fetch_one(&mut *self.conn).with_timeout().await?;
         self.has_written = rows::get(&stored, 0)?;
         Ok(())
     }

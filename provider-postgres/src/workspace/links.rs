@@ -1,86 +1,20 @@
-//! The index from parents to the records that refer to them.
+//! The table `links`, which finds the records that refer to a parent, for cascading deletes.
 //!
-//! Each workspace notes the references that its links follow, and every writer
-//! keeps the links true to those, whatever its own schema. Only a writer that
-//! needs the links for a cascade under other references rebuilds them.
+//! Processes with different schemas can share a database. So each workspace stores the
+//! references by which its links were built, and every writer maintains the links by those,
+//! whatever its own schema says. A writer rebuilds the links only when it has to cascade a
+//! delete and its references differ from the stored ones.
 
-use synclane_core::merge::Record;
-use synclane_core::{RecordKey, Result, Schema, Version};
+use synclane_core::{RecordKey, Result, Version};
 
-use super::Ledger;
-use crate::error::{Call, damaged};
+use super::LockedWorkspace;
+use crate::error::WithTimeout;
+use crate::references::References;
 use crate::rows;
 use crate::sql::{Script, column, key_columns, statement};
 
-/// The references of a schema, and their stored form.
-pub(crate) struct References {
-    schema: Schema,
-    json: String,
-}
-
-pub(super) struct Link<'a> {
-    pub(super) parent: RecordKey,
-    pub(super) child: &'a RecordKey,
-    pub(super) added: bool,
-}
-
-impl References {
-    pub(crate) fn of(schema: &Schema) -> Self {
-        let triples = schema.tables().flat_map(|(name, table)| {
-            (table.references.iter()).map(move |(field, parent)| (name, field, parent))
-        });
-        Self {
-            json: serde_json::json!(triples.collect::<Vec<_>>()).to_string(),
-            schema: schema.clone(),
-        }
-    }
-
-    pub(super) fn as_str(&self) -> &str {
-        &self.json
-    }
-
-    /// The references stored as `json`, if they differ from these.
-    pub(super) fn unless_same(&self, json: &str) -> Result<Option<Self>> {
-        if json == self.json {
-            return Ok(None);
-        }
-        let triples: Vec<(String, String, String)> = serde_json::from_str(json)
-            .map_err(|cause| damaged("a workspace's list of references").with_source(cause))?;
-        let mut schema = Schema::new();
-        for (name, field, parent) in triples {
-            let table = schema.table(&name).cloned().unwrap_or_default();
-            schema = schema.with_table(name, table.with_reference(field, parent));
-        }
-        let is_same = schema.references_fingerprint() == self.schema.references_fingerprint();
-        Ok((!is_same).then(|| Self::of(&schema)))
-    }
-
-    /// Adds to `links` what changes when `child` goes from `before` to `after`.
-    pub(super) fn differences<'a>(
-        &self,
-        child: &'a RecordKey,
-        before: Option<&Record>,
-        after: &Record,
-        links: &mut Vec<Link<'a>>,
-    ) {
-        let parents = |record: Option<&Record>| match record.and_then(|r| r.payload.as_ref()) {
-            Some(payload) => self.schema.parents(&child.table, payload),
-            None => Vec::new(),
-        };
-        let (before, after) = (parents(before), parents(Some(after)));
-        for (these, others, added) in [(&before, &after, false), (&after, &before, true)] {
-            let alone = these.iter().filter(|parent| !others.contains(parent));
-            links.extend(alone.cloned().map(|parent| Link {
-                parent,
-                child,
-                added,
-            }));
-        }
-    }
-}
-
-impl Ledger<'_> {
-    /// Loads the live records that refer to any of `parents`, and gives their keys.
+impl LockedWorkspace<'_> {
+    /// Loads the live records that refer to any of `parents`, and returns their keys.
     pub(crate) async fn children_of(&mut self, parents: &[RecordKey]) -> Result<Vec<RecordKey>> {
         if parents.is_empty() {
             return Ok(Vec::new());
@@ -107,14 +41,15 @@ impl Ledger<'_> {
         Ok(keys)
     }
 
+    /// The references by which the stored links were built.
     pub(super) fn references(&self) -> &References {
         (self.other_references.as_ref()).unwrap_or(&self.backend.references)
     }
 
     async fn rebuild_links(&mut self) -> Result<()> {
-        tracing::info!(workspace = ?self.workspace, "the references changed; indexing them anew");
+        tracing::info!(workspace = ?self.name, "the references changed; rebuilding their index");
         let (schema, references) = (&self.backend.schema, &self.backend.references);
-        let (name, id) = (self.workspace.as_str(), self.id);
+        let (name, id) = (self.name.as_str(), self.id);
         self.has_written = true;
         let clear = Script::new()
             .then(
@@ -158,7 +93,7 @@ impl Ledger<'_> {
                 .bind(column(&parents, |parent| parent.key.as_str()))
                 .bind(column(&children, |child| child.table.as_str()))
                 .bind(column(&children, |child| child.key.as_str()));
-            insert.execute(&mut *self.conn).answer().await?;
+            insert.execute(&mut *self.conn).with_timeout().await?;
         }
     }
 }

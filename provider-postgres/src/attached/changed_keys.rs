@@ -1,75 +1,79 @@
-//! The keys that one round of capture has to look at, and the looking.
+//! Collects the keys whose rows may have changed, reads those rows, and logs the differences.
 
 use std::collections::{BTreeMap, HashMap};
 
 use sqlx::{AssertSqlSafe, PgConnection};
 use synclane_core::{Limits, RecordKey, Result, Version, WorkspaceId};
 
-use super::Row;
-use super::capture::Table;
-use super::compare::{self, Place};
 use super::groups::group;
+use super::mirror::AttachedRows;
 use super::pgoutput::Transaction;
 use super::relation::Uniqueness;
-use crate::backend::{BEGIN, Backend};
-use crate::builder::KEY_BYTES;
-use crate::error::Call;
-use crate::ledger::{Ledger, Owner};
+use super::row_ids::{self, RowId};
+use super::statements::Row;
+use super::table::Table;
+use crate::backend::{BEGIN, Backend, MAX_KEY_BYTES};
+use crate::error::WithTimeout;
 use crate::pull;
 use crate::sql::{Script, statement};
+use crate::workspace::{LockedWorkspace, TransactionOwner};
 
-/// Rows logged under one hold of a workspace's lock, give or take a group.
-const TURN: usize = 500;
+/// How many rows are logged each time a workspace is locked. The last group may add more.
+const ROWS_PER_COMMIT: usize = 500;
 
-/// Per workspace, the keys of each source transaction.
+/// For each workspace, one list of keys for each SQL transaction that changed its rows.
 #[derive(Default)]
-pub(super) struct Notices(BTreeMap<WorkspaceId, Vec<Vec<RecordKey>>>);
+pub(super) struct ChangedKeys(BTreeMap<WorkspaceId, Vec<Vec<RecordKey>>>);
 
-impl Notices {
-    /// Finds the workspaces that the rows of `transactions` are in, and were in.
+impl ChangedKeys {
+    /// Collects the keys of `transactions`. A row that moved to another workspace is listed
+    /// under both the old and the new one.
     pub(super) async fn of(
         backend: &Backend,
         reader: &mut PgConnection,
         tables: &[Table],
         transactions: &[Transaction],
     ) -> Result<Self> {
-        let mut homes = Vec::with_capacity(tables.len());
+        let mut workspaces_by_key = Vec::with_capacity(tables.len());
         for (index, table) in tables.iter().enumerate() {
             let touched = transactions.iter().flat_map(|source| &source.touched);
             let keys = touched.filter(|t| t.table == index).map(|t| t.key.as_str());
-            homes.push(homes_of(backend, reader, table, keys.collect()).await?);
+            workspaces_by_key.push(workspaces_of(backend, reader, table, keys.collect()).await?);
         }
-        let mut notices = Self::default();
+        let mut changed = Self::default();
         for source in transactions {
             let mut rows = Vec::new();
-            for &index in &source.swept {
-                // The rows of a small table go with their transaction. A comparison gets the rest.
+            for &index in &source.unlisted {
+                // The WAL does not list these rows. The first page of them is logged with this
+                // transaction, which covers a small table. A comparison finds the rest.
                 let name = &tables[index].name;
-                let known = compare::known(backend, reader, name, None).await?;
-                rows.extend(known.into_iter().map(|place| (name, place)));
+                let known = row_ids::last_seen(backend, reader, name, None).await?;
+                rows.extend(known.into_iter().map(|id| (name, id)));
             }
             for touch in &source.touched {
                 let table = &tables[touch.table];
                 let workspaces = match table.relation.uniqueness {
-                    Uniqueness::Key => homes[touch.table].get(&touch.key).map_or(&[][..], |w| w),
+                    Uniqueness::Key => workspaces_by_key[touch.table]
+                        .get(&touch.key)
+                        .map_or(&[][..], |w| w),
                     _ => touch.workspace.as_slice(),
                 };
-                let places = workspaces.iter().map(|id| (touch.key.clone(), id.clone()));
-                rows.extend(places.map(|place| (&table.name, place)));
+                let ids = workspaces.iter().map(|id| (touch.key.clone(), id.clone()));
+                rows.extend(ids.map(|id| (&table.name, id)));
             }
-            notices.add(rows);
+            changed.add(rows);
         }
-        Ok(notices)
+        Ok(changed)
     }
 
     /// Adds rows that changed together, each with the name of its table.
-    pub(super) fn add<'a>(&mut self, rows: impl IntoIterator<Item = (&'a String, Place)>) {
+    pub(super) fn add<'a>(&mut self, rows: impl IntoIterator<Item = (&'a String, RowId)>) {
         let mut by_workspace = HashMap::<_, Vec<_>>::new();
         for (table, (key, workspace)) in rows {
-            if key.len() > KEY_BYTES || Limits::check_id("workspace", &workspace).is_err() {
+            if key.len() > MAX_KEY_BYTES || Limits::check_id("workspace", &workspace).is_err() {
                 tracing::warn!(
                     table,
-                    "a row is not synced: its key or its workspace is no id"
+                    "a row is not synced: its key or its workspace is not a valid id"
                 );
                 continue;
             }
@@ -82,8 +86,10 @@ impl Notices {
     }
 
     /// Logs each row that differs from its record, as the snapshot of `reader` has it.
-    /// A row may so show a transaction whose other rows are logged later: one past the
-    /// end of this backlog, in another part of a group that was cut, or ahead of a comparison.
+    ///
+    /// A row may therefore show a transaction whose other rows are logged later. That happens
+    /// if the transaction is past the end of this backlog, if its group was split, or if a
+    /// comparison has yet to reach its other rows.
     pub(super) async fn log(
         self,
         backend: &Backend,
@@ -95,32 +101,33 @@ impl Notices {
             let head = pull::head_in(&head)?;
             let mut groups = group(transactions, backend.rules.limits.batch_ops).into_iter();
             while groups.len() > 0 {
-                let (mut turn, mut keys) = (Vec::new(), Vec::new());
-                while keys.len() < TURN
+                let (mut part, mut keys) = (Vec::new(), Vec::new());
+                while keys.len() < ROWS_PER_COMMIT
                     && let Some(group) = groups.next()
                 {
                     keys.extend_from_slice(&group);
-                    turn.push(group);
+                    part.push(group);
                 }
                 let rows = read(backend, reader, tables, &workspace, &keys).await?;
-                log_turn(backend, reader, (&workspace, head), turn, rows).await?;
+                log_groups(backend, reader, (&workspace, head), part, rows).await?;
             }
         }
         Ok(())
     }
 }
 
-/// Where each of `keys` is and was, in a table whose keys are unique by themselves.
-async fn homes_of(
+/// The workspaces in which each of `keys` is now and was last seen. Only a table whose keys
+/// are unique by themselves needs this, because its WAL may leave the workspace out.
+async fn workspaces_of(
     backend: &Backend,
     reader: &mut PgConnection,
     Table { name, relation, .. }: &Table,
     mut keys: Vec<&str>,
 ) -> Result<HashMap<String, Vec<String>>> {
-    let mut homes = HashMap::<_, Vec<_>>::new();
+    let mut workspaces_by_key = HashMap::<_, Vec<_>>::new();
     keys.retain(|key| relation.key.accepts(key));
     if keys.is_empty() || relation.uniqueness != Uniqueness::Key {
-        return Ok(homes);
+        return Ok(workspaces_by_key);
     }
     let sql = format!(
         "SELECT key, workspace FROM {schema}.attached_rows WHERE table_name = $1 AND key = ANY ($2)
@@ -134,11 +141,11 @@ async fn homes_of(
         workspace = relation.workspace.sql,
     );
     let find = statement(sql).bind(name).bind(keys);
-    for found in find.fetch_all(reader).answer().await? {
-        let (key, workspace) = compare::place(&found)?;
-        homes.entry(key).or_default().push(workspace);
+    for found in find.fetch_all(reader).with_timeout().await? {
+        let (key, workspace) = row_ids::decode(&found)?;
+        workspaces_by_key.entry(key).or_default().push(workspace);
     }
-    Ok(homes)
+    Ok(workspaces_by_key)
 }
 
 async fn read(
@@ -158,44 +165,53 @@ async fn read(
     Ok(rows)
 }
 
-/// `rows` and `head` are of the snapshot of `reader`.
-async fn log_turn(
+/// Logs `groups` in one transaction. `rows` and `head` come from the snapshot of `reader`.
+async fn log_groups(
     backend: &Backend,
     reader: &mut PgConnection,
-    (workspace, head): (&WorkspaceId, Version),
+    (id, head): (&WorkspaceId, Version),
     groups: Vec<Vec<RecordKey>>,
     mut rows: HashMap<RecordKey, Row>,
 ) -> Result<()> {
     let mut keys = groups.concat();
-    // While this waits, the reader keeps the tables from being altered. Postgres
-    // cannot see a deadlock that runs through both connections.
+    // The lock time-out is short because `reader` blocks `ALTER TABLE` while this connection
+    // waits, and Postgres cannot detect a deadlock that runs through both connections.
     let begin = AssertSqlSafe(format!("{BEGIN}; SET LOCAL lock_timeout = '2s'"));
-    let mut tx = backend.pool.begin_with(begin).answer().await?;
-    let mut ledger = Ledger::open(backend, &mut tx, workspace, Owner::Provider, &[]).await?;
-    ledger.load(&keys, &[]).await?;
-    // A push may have written a row since the snapshot. And to an older snapshot a
-    // table that has been rewritten looks empty, which must delete nothing.
+    let mut tx = backend.pool.begin_with(begin).with_timeout().await?;
+    let mut workspace =
+        LockedWorkspace::lock(backend, &mut tx, id, TransactionOwner::Provider, &[]).await?;
+    workspace.load(&keys, &[]).await?;
+    // Two kinds of rows are read again under the lock: those that a push has written since the
+    // snapshot, and those that seem deleted. A table that was rewritten since the snapshot
+    // looks empty in it, and that must not delete any record.
     keys.retain(|key| {
-        ledger.record(key).is_some_and(|record| {
+        workspace.record(key).is_some_and(|record| {
             record.version > head || (record.payload.is_some() && !rows.contains_key(key))
         })
     });
-    rows.extend(ledger.read_rows(&keys, false).await?);
+    let mut attached = AttachedRows::default();
+    rows.extend(attached.read_rows(&mut workspace, &keys, false).await?);
     for group in groups {
         let with_row = |key| {
             let row = rows.remove(&key).unwrap_or(Row::Absent);
             (key, row)
         };
-        ledger
-            .mirror(Vec::from_iter(group.into_iter().map(with_row)))
+        attached
+            .mirror(
+                &mut workspace,
+                Vec::from_iter(group.into_iter().map(with_row)),
+            )
             .await?;
     }
-    if !ledger.close().await? {
-        return tx.rollback().answer().await;
+    workspace.store().await?;
+    attached.mark_rows(&mut workspace).await?;
+    if !workspace.has_written {
+        return tx.rollback().with_timeout().await;
     }
-    // While the reader lives it holds the capture lock, so no later worker has run.
+    // Checks that `reader` is still connected and so still holds the capture lock. Otherwise
+    // another worker may have logged newer states of these rows.
     Script::new().then("SELECT", &[]).run::<1>(reader).await?;
-    tx.commit().answer().await?;
-    backend.live.moved(workspace);
+    tx.commit().with_timeout().await?;
+    backend.subscriptions.committed(id);
     Ok(())
 }

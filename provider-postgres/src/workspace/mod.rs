@@ -1,7 +1,8 @@
-//! One workspace while a transaction holds its lock: what has been loaded, and
-//! what is yet to be stored.
+//! One workspace's log and records, while a transaction holds the workspace's lock.
+//!
+//! Records and receipts are loaded into memory, and changes are staged there. All staged
+//! changes then go to Postgres in one statement.
 
-mod batch;
 mod links;
 mod store;
 
@@ -12,60 +13,65 @@ use sqlx::postgres::PgRow;
 use synclane_core::merge::{Outcome, Record, merge};
 use synclane_core::storage::{Plan, Planner, Receipt};
 use synclane_core::{
-    Change, OpId, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
+    Change, OpId, PostgresTable, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
 };
 
-pub(crate) use self::batch::Batch;
-pub(crate) use self::links::References;
-use crate::attached::Attached;
 use crate::backend::Backend;
+use crate::batch::Batch;
+use crate::edit::Edit;
 use crate::migrate::check_format;
+use crate::references::References;
 use crate::rows;
 use crate::sql::{Script, column, key_columns};
-use crate::writes::Edit;
 
-/// Whose transaction a ledger works in. The application's settings are left alone.
+/// Who started the transaction. The provider does not change the time-outs or the
+/// constraint modes of a transaction that belongs to the application.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Owner {
+pub(crate) enum TransactionOwner {
     Provider,
     Application,
 }
 
-pub(crate) struct Ledger<'a> {
+pub(crate) struct LockedWorkspace<'a> {
     pub(crate) backend: &'a Backend,
     pub(crate) conn: &'a mut PgConnection,
-    pub(crate) workspace: &'a WorkspaceId,
-    pub(crate) owner: Owner,
+    pub(crate) name: &'a WorkspaceId,
+    pub(crate) owner: TransactionOwner,
+    /// The latest version, staged changes included.
     pub(crate) head: Version,
     pub(crate) now: Timestamp,
-    pub(crate) attached: Attached,
+    /// The definitions of the attached tables, by the name that devices use.
+    pub(crate) attachments: HashMap<String, PostgresTable>,
+    /// Whether look-ups were skipped: see [`Batch::assume_new_if_likely`].
+    pub(crate) assumes_new: bool,
+    /// Whether the transaction has anything to commit.
+    pub(crate) has_written: bool,
+    /// The number by which Synclane's tables refer to the workspace.
     id: i64,
-    /// The references that the stored links follow, if they are not the provider's.
+    /// The references by which the stored links were built, if the provider has others.
     other_references: Option<References>,
     /// The present state of each key that was looked up or written.
     records: HashMap<RecordKey, Option<Record>>,
     receipts: HashMap<OpId, Option<Receipt>>,
-    unstored: Unstored,
-    /// Whether a batch was judged by a [guess](Batch::guess).
-    pub(crate) is_guess: bool,
-    pub(crate) has_written: bool,
+    staged: Staged,
 }
 
+/// What has not been sent to Postgres yet.
 #[derive(Default)]
-struct Unstored {
+struct Staged {
     changes: Vec<Change>,
     receipts: Vec<Receipt>,
     /// For each key in `changes`, the state that Postgres has.
-    replaced: HashMap<RecordKey, Option<Record>>,
+    stored_states: HashMap<RecordKey, Option<Record>>,
 }
 
-impl<'a> Ledger<'a> {
-    /// Locks the workspace and loads what `batches` name, in one round trip.
-    pub(crate) async fn open(
+impl<'a> LockedWorkspace<'a> {
+    /// Locks the workspace and loads the records and receipts that `batches` need, in one round trip.
+    pub(crate) async fn lock(
         backend: &'a Backend,
         conn: &'a mut PgConnection,
         workspace: &'a WorkspaceId,
-        owner: Owner,
+        owner: TransactionOwner,
         batches: &[Batch<'_>],
     ) -> Result<Self> {
         let keys: Vec<_> = batches.iter().flat_map(Batch::keys).collect();
@@ -82,71 +88,29 @@ impl<'a> Ledger<'a> {
         let locked = rows::only(&locked)?;
         check_format(rows::get(locked, 3)?)?;
 
-        let mut ledger = Self {
+        let mut this = Self {
             backend,
             conn,
-            workspace,
+            name: workspace,
             owner,
-            attached: Attached::new(&attachments)?,
+            attachments: attachments
+                .iter()
+                .map(rows::attachment)
+                .collect::<Result<_>>()?,
             id: rows::get(locked, 0)?,
             head: rows::version(locked, 1)?,
             now: backend.clock.now(),
-            other_references: backend.references.unless_same(rows::text(locked, 2)?)?,
+            other_references: backend
+                .references
+                .parse_if_different(rows::text(locked, 2)?)?,
             records: HashMap::with_capacity(keys.len()),
             receipts: HashMap::with_capacity(ids.len()),
-            unstored: Unstored::default(),
-            is_guess: false,
+            staged: Staged::default(),
+            assumes_new: false,
             has_written: false,
         };
-        ledger.remember(&keys, &ids, &records, &receipts)?;
-        Ok(ledger)
-    }
-
-    /// Judges a push against what is stored and what earlier ones have written.
-    pub(crate) async fn judge(&mut self, batch: Batch<'_>) -> Result<PushResponse> {
-        let Batch {
-            mut planner,
-            first_round: mut round,
-            is_guess,
-        } = batch;
-        // An attached row may exist before its record does.
-        let is_attached = |key| self.attached.has(key);
-        self.is_guess = is_guess
-            && !round
-                .iter()
-                .flat_map(|wanted| &wanted.records)
-                .any(is_attached);
-        let mut has_rows = false;
-        let mut handed = Vec::new();
-        while let Some(mut wanted) = round {
-            if !self.is_guess {
-                self.load(&wanted.records, &wanted.receipts).await?;
-            }
-            let children = self.children_of(&wanted.children_of).await?;
-            wanted.records.extend(children);
-            if wanted.records.iter().any(|key| self.attached.has(key)) {
-                has_rows = true;
-                let head = self.head;
-                self.catch_up(&wanted.records).await?;
-                if self.head > head {
-                    // A delete that was caught up with may have cascaded to any of these.
-                    self.hand_over(&handed, &mut planner);
-                }
-            }
-            self.hand_over(&wanted.records, &mut planner);
-            handed.append(&mut wanted.records);
-            for id in &wanted.receipts {
-                if let Some(Some(receipt)) = self.receipts.get(id) {
-                    planner.add_receipt(receipt.clone());
-                }
-            }
-            round = planner.wanted();
-        }
-        if has_rows {
-            return self.apply(planner).await;
-        }
-        let plan = planner.plan(self.head, self.now);
-        Ok(self.accept(plan))
+        this.remember(&keys, &ids, &records, &receipts)?;
+        Ok(this)
     }
 
     /// Loads those of `keys` and `ids` that have not been looked up yet.
@@ -157,7 +121,7 @@ impl<'a> Ledger<'a> {
         if keys.is_empty() && ids.is_empty() {
             return Ok(());
         }
-        let script = look_up(Script::new(), self.backend, self.workspace, &keys, &ids);
+        let script = look_up(Script::new(), self.backend, self.name, &keys, &ids);
         let [records, receipts] = script.run(self.conn).await?;
         self.remember(&keys, &ids, &records, &receipts)
     }
@@ -167,9 +131,18 @@ impl<'a> Ledger<'a> {
         self.records.get(key)?.as_ref()
     }
 
-    /// Logs an edit of a loaded key that has already happened elsewhere, and so is
-    /// held to no rule. Gives the change, unless there was nothing to change.
-    pub(crate) fn overrule(&mut self, key: RecordKey, edit: Edit) -> Result<Option<&mut Change>> {
+    /// Whether the key belongs to an attached table.
+    pub(crate) fn is_attached(&self, key: &RecordKey) -> bool {
+        self.attachments.contains_key(&key.table)
+    }
+
+    /// Stages an edit that SQL has already made, so no validator or policy can refuse it.
+    /// The key must be loaded. Returns the change, unless there was nothing to change.
+    pub(crate) fn stage_sql_edit(
+        &mut self,
+        key: RecordKey,
+        edit: Edit,
+    ) -> Result<Option<&mut Change>> {
         let stored = self.record(&key);
         let stamp = self
             .backend
@@ -183,18 +156,12 @@ impl<'a> Ledger<'a> {
         change.committed_at = Some(self.now);
         self.head = change.version;
         self.set(key, applied.record);
-        self.unstored.changes.push(change);
-        Ok(self.unstored.changes.last_mut())
+        self.staged.changes.push(change);
+        Ok(self.staged.changes.last_mut())
     }
 
-    /// Stores what is left, and says whether the transaction has anything to commit.
-    pub(crate) async fn close(mut self) -> Result<bool> {
-        self.store().await?;
-        self.mark_rows().await?;
-        Ok(self.has_written)
-    }
-
-    pub(crate) fn hand_over(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
+    /// Gives the planner the present states of those `keys` that have one.
+    pub(crate) fn give_records(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
         for key in keys {
             if let Some(record) = self.record(key) {
                 planner.add_record(key.clone(), record.clone());
@@ -202,23 +169,33 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    pub(crate) fn accept(&mut self, plan: Plan) -> PushResponse {
+    /// Gives the planner the receipts of those `ids` that have one.
+    pub(crate) fn give_receipts(&self, ids: &[OpId], planner: &mut Planner<'_>) {
+        for id in ids {
+            if let Some(Some(receipt)) = self.receipts.get(id) {
+                planner.add_receipt(receipt.clone());
+            }
+        }
+    }
+
+    /// Stages all that a plan writes, and returns the plan's response.
+    pub(crate) fn stage(&mut self, plan: Plan) -> PushResponse {
         for write in plan.records {
             self.set(write.key, write.record);
         }
         for receipt in plan.receipts {
             let id = receipt.op_id.clone();
             self.receipts.insert(id, Some(receipt.clone()));
-            self.unstored.receipts.push(receipt);
+            self.staged.receipts.push(receipt);
         }
-        self.unstored.changes.extend(plan.changes);
+        self.staged.changes.extend(plan.changes);
         self.head = plan.response.head;
         plan.response
     }
 
     fn set(&mut self, key: RecordKey, record: Record) {
         let before = self.records.insert(key.clone(), Some(record)).flatten();
-        self.unstored.replaced.entry(key).or_insert(before);
+        self.staged.stored_states.entry(key).or_insert(before);
     }
 
     fn remember(
@@ -242,6 +219,7 @@ impl<'a> Ledger<'a> {
     }
 }
 
+/// Adds two statements to `script`, which load the records and then the receipts.
 fn look_up(
     script: Script,
     backend: &Backend,
