@@ -23,6 +23,7 @@ mod network;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod pulls;
+mod released;
 mod restore;
 mod support;
 mod validation;

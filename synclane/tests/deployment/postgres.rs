@@ -1,7 +1,7 @@
 //! Several gateways on one Postgres. Run these under `scripts/with-postgres`.
 
 #[path = "../../../provider-postgres/tests/support/cluster.rs"]
-mod cluster;
+pub(crate) mod cluster;
 
 use serde_json::json;
 use synclane::Status;

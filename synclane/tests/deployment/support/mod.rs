@@ -16,7 +16,7 @@ pub(crate) use self::link::{Link, Weather};
 pub(crate) use self::load::Load;
 pub(crate) use self::proxy::{Relayed, proxy};
 pub(crate) use self::records::*;
-pub(crate) use self::site::{BACKEND, Process, SECRET, Server, Site};
+pub(crate) use self::site::{BACKEND, PROGRAM, Process, SECRET, Server, Site};
 
 pub(crate) const WORKSPACE: &str = "acme";
 

@@ -11,7 +11,7 @@ use tokio::process::{Child, Command};
 
 use super::{Records, WORKSPACE, http, soon};
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_synclane");
+pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_synclane");
 pub(crate) const BACKEND: &str = "sqlite:server.db";
 pub(crate) const SECRET: &str = "a secret of more than thirty-two bytes";
 
@@ -35,6 +35,11 @@ impl Site {
 
     pub(crate) fn command(&self, line: &str) -> Command {
         self.prepare(Command::new(PROGRAM), line)
+    }
+
+    /// A command line for another build of `synclane`.
+    pub(crate) fn command_of(&self, program: &str, line: &str) -> Command {
+        self.prepare(Command::new(program), line)
     }
 
     /// A command whose writes fail where they would take a file past `bytes`.
@@ -107,6 +112,13 @@ impl Site {
         self.builder(db).open().await.unwrap()
     }
 
+    /// Copies a SQLite file, which may be in use.
+    pub(crate) fn back_up(&self, db: &str, backup: &str) {
+        let file = rusqlite::Connection::open(self.path(db)).unwrap();
+        let backup = self.path(backup).display().to_string();
+        file.execute("VACUUM INTO ?", [backup]).unwrap();
+    }
+
     pub(crate) fn assert_whole(&self, db: &str) {
         let file = rusqlite::Connection::open(self.path(db)).unwrap();
         let verdict = file.query_row("PRAGMA integrity_check", [], |row| row.get::<_, String>(0));
@@ -145,7 +157,8 @@ impl Process {
         String::from_utf8(Self::ending_with(1, command).await.stderr).unwrap()
     }
 
-    async fn ending_with(code: i32, command: &mut Command) -> Output {
+    /// Runs a command that must exit with `code`.
+    pub(crate) async fn ending_with(code: i32, command: &mut Command) -> Output {
         let output = soon("the command ends", command.output()).await.unwrap();
         let (line, said) = (command.as_std(), String::from_utf8_lossy(&output.stderr));
         assert_eq!(output.status.code(), Some(code), "{line:?}: {said}");
