@@ -20,8 +20,13 @@ pub(crate) struct Synced {
 
 /// Syncs the replica `db`, which must then have `records` and nothing pending.
 pub(crate) async fn sync(db: &Path, server: &Server, records: usize) -> Result<Synced> {
-    let synced: Synced =
-        process::json_of(process::myself()?.arg("device").arg(db).arg(&server.url)).await?;
+    let synced: Synced = process::json_of(
+        process::own_executable()?
+            .arg("device")
+            .arg(db)
+            .arg(&server.url),
+    )
+    .await?;
     ensure!(
         synced.records == records,
         "{} records arrived of {records}",

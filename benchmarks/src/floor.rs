@@ -1,4 +1,4 @@
-//! The bare databases, doing the least that a job needs: one table with a primary key.
+//! The baseline, or floor: plain SQLite and Postgres writing the same records to one table.
 
 use std::path::Path;
 use std::time::Instant;
@@ -8,9 +8,9 @@ use sqlx::Connection;
 
 use crate::data;
 
-/// What a replica promises by default: a commit survives the process.
+/// The `synchronous` setting of a replica: a commit survives a crash of the process.
 pub(crate) const AS_A_REPLICA: &str = "NORMAL";
-/// What a server promises: a commit is on the disk.
+/// The `synchronous` setting of a server: a commit survives a power cut.
 pub(crate) const AS_A_SERVER: &str = "FULL";
 
 /// As many records as a replica pulls into one commit.
@@ -23,7 +23,7 @@ pub(crate) fn sqlite(dir: &Path, records: usize, batch: usize, synchronous: &str
     let mut conn = rusqlite::Connection::open(dir.join("bare.db"))?;
     conn.pragma_update(None, "journal_mode", "WAL")?;
     conn.pragma_update(None, "synchronous", synchronous)?;
-    // A floor with the default 2 MB of cache would be too easy to reach.
+    // SQLite's default cache of 2 MB would make the baseline unfairly slow.
     conn.pragma_update(None, "cache_size", -32 * 1024)?;
     conn.execute(
         "CREATE TABLE records (key TEXT PRIMARY KEY, payload TEXT NOT NULL)",

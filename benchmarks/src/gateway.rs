@@ -17,7 +17,7 @@ use crate::data;
 use crate::process::{self, Server};
 
 pub(crate) async fn start(backend: &str) -> Result<Server> {
-    Server::start(process::myself()?.args(["gateway", backend])).await
+    Server::start(process::own_executable()?.args(["gateway", backend])).await
 }
 
 pub(crate) async fn on_sqlite(dir: &Path) -> Result<Server> {
@@ -38,7 +38,7 @@ pub(crate) async fn push(to: &GatewayProvider, workspace: &str, ops: Vec<Operati
     Ok(())
 }
 
-/// Has the server hold `count` messages at `revision`.
+/// Pushes `count` messages at `revision` to the server.
 pub(crate) async fn fill(server: &Server, count: usize, revision: u64) -> Result<()> {
     let to = GatewayProvider::new(&server.url)?;
     for indexes in data::batches(count, 1000) {
@@ -69,6 +69,7 @@ pub(crate) async fn serve(backend: &str) -> Result<()> {
     Ok(gateway.serve(listener, questions).await?)
 }
 
+/// Counts the pages that the gateway reads from its backend.
 struct Counted {
     backend: Arc<dyn SyncProvider>,
     pages: AtomicU64,
@@ -96,5 +97,13 @@ impl SyncProvider for Counted {
 
     async fn report_cursor(&self, report: CursorReport) -> synclane::Result<()> {
         self.backend.report_cursor(report).await
+    }
+
+    fn bytes_transferred(&self) -> u64 {
+        self.backend.bytes_transferred()
+    }
+
+    async fn forget_credentials(&self) {
+        self.backend.forget_credentials().await;
     }
 }

@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueEnum};
 
-/// Prints each figure beside its floor and its peer, as medians of several rounds.
+/// Prints each figure beside those of the plain database and PouchDB, as medians of several rounds.
 #[derive(Debug, Parser)]
 #[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
@@ -51,7 +51,7 @@ enum Work {
     History,
 }
 
-/// The parts that run as processes of their own, so that their memory can be told apart.
+/// The parts that run as separate processes, so that the memory of each can be measured.
 #[derive(Debug, Subcommand)]
 enum Role {
     #[command(hide = true)]

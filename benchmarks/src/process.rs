@@ -53,8 +53,8 @@ impl Server {
     }
 }
 
-/// This program, to be run in another role.
-pub(crate) fn myself() -> Result<Command> {
+/// A command that runs the benchmark's own executable, for example as a gateway.
+pub(crate) fn own_executable() -> Result<Command> {
     Ok(Command::new(std::env::current_exe()?))
 }
 

@@ -13,7 +13,7 @@ impl Samples {
         self.0.push(sample);
     }
 
-    /// The least sample that `share` of them do not exceed; none if there are none.
+    /// The quantile at `share`, such as 0.5 for the median. It is `None` without samples.
     pub(crate) fn quantile(&self, share: f64) -> Option<f64> {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);

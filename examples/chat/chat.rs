@@ -73,7 +73,7 @@ impl Chat {
             author: self.author.clone(),
             text: text.into(),
         };
-        // A sort key ends in the device's id, so it is unique and makes a key as well.
+        // A sort key ends in the device's id, so it is unique and can be the record's key too.
         Ok((message.position.to_string(), message))
     }
 }

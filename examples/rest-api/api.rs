@@ -1,4 +1,4 @@
-//! A REST API as any team has one. It knows nothing of sync.
+//! An ordinary REST API over Postgres. It knows nothing about sync.
 
 use axum::extract::{Path, State};
 use axum::http::StatusCode;

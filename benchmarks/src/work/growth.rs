@@ -127,7 +127,7 @@ async fn round(records: usize, queued: usize, figures: &mut Figures) -> Result<(
     let provider = GatewayProvider::new(&server.url)?;
     at_rest(&replica, &provider, records, records, &mut figures.at_rest).await?;
 
-    // With no sender the call stays, and so does all that waits for it.
+    // The replica has no call sender, so this call and every write that waits for it stay queued.
     let call = replica.call(Call::new("POST", "never")).await?;
     let held = replica.collection(data::TABLE).after(call.entries());
     let mut batch = replica.batch().await?;
@@ -151,7 +151,7 @@ async fn round(records: usize, queued: usize, figures: &mut Figures) -> Result<(
 async fn writes_during_pull(dir: &Path, server: &Server, records: usize) -> Result<Samples> {
     let replica = Replica::open(dir.join("busy.db"), data::WORKSPACE).await?;
     let (provider, mut waits) = (GatewayProvider::new(&server.url)?, Samples::default());
-    // Waiting for the call keeps the writes off the server, which later steps count on.
+    // The writes wait for a call that is never sent. Later steps need the server unchanged.
     let call = replica.call(Call::new("POST", "never")).await?;
     let held = replica
         .collection::<Payload>(data::TABLE)
@@ -168,7 +168,7 @@ async fn writes_during_pull(dir: &Path, server: &Server, records: usize) -> Resu
     Ok(waits)
 }
 
-/// The new messages that this writes start at `fresh`.
+/// Times small operations on an idle replica. New messages get indexes from `fresh` on.
 async fn at_rest(
     replica: &Replica,
     provider: &GatewayProvider,

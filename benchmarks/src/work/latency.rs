@@ -12,7 +12,7 @@ use crate::{Setup, data, gateway, peer};
 
 const WRITES: usize = 200;
 
-/// Lets each write find both sides at rest. `pouchdb/device.js` waits as long.
+/// The pause between writes, so that both devices are idle for each. `pouchdb/device.js` waits as long.
 const REST: Duration = Duration::from_millis(20);
 
 pub(crate) async fn run(setup: Setup) -> Result<()> {

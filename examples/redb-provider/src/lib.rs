@@ -159,7 +159,7 @@ fn place<'a>(workspace: &'a str, key: &'a RecordKey) -> Place<'a> {
     (workspace, &key.table, &key.key)
 }
 
-/// Nothing leaves the log, so its last version is the head.
+/// This provider never compacts, so the last version in the log is the head.
 fn head(log: &impl ReadableTable<Numbered<'static>, &'static str>, ws: &str) -> Fallible<Version> {
     let last = log.range((ws, 0)..=(ws, u64::MAX))?.next_back();
     Ok(last.transpose()?.map_or(0, |(key, _)| key.value().1).into())

@@ -9,23 +9,25 @@ use synclane_core::{
     SyncProvider, Version, WorkspaceId,
 };
 
+use super::field_hashes::hash;
 use super::mirror::{FILLER, Mirror, units};
 use super::next_page;
-use super::shape::hash;
 
 /// Copies a workspace from one backend to another: its log, with every version, stamp,
 /// operation id, project, group, user and tombstone, and its members.
 ///
-/// A device that is then pointed at the target finds that its checkpoint is of another
-/// history. It scans again and repeats its recent writes, which the target knows by
-/// their ids, and its queued writes are judged as the source would have judged them.
+/// A device that is then pointed at the target recognises it as a copy, because its log
+/// has changes that the device knows. The device reads the workspace again, and its queued
+/// writes are judged as the source would have judged them. It does not send confirmed
+/// writes again: records that the copy lacks are kept on the device as missing records.
 ///
 /// The target's workspace must be empty, or hold an earlier copy and nothing else, which
 /// is then continued. So a busy workspace can be copied once while it is in use, and once
 /// more after writes have stopped. Open the target with no schema: the log has the
 /// cascades already.
 ///
-/// Commit times, device cursors and the ids of compacted operations are not carried over.
+/// Commit times, device cursors, the lists of replaced writes and the ids of compacted
+/// operations are not carried over. Of a repeated member name, only the last is copied.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WorkspaceCopy {
@@ -114,7 +116,7 @@ impl WorkspaceCopy {
             }
             numbering.reach(&mut mirror, page.next_cursor).await?;
             mirror.flush().await?;
-            if logs_only_winners && mirror.tally.superseded > 0 {
+            if logs_only_winners && mirror.counts.superseded > 0 {
                 let message = "the target has records that are newer than the source's; \
                                copy to an empty backend that nothing else writes to";
                 return Err(Error::new(ErrorKind::Invalid, message));
@@ -125,7 +127,7 @@ impl WorkspaceCopy {
                 .await?;
             mirror.flush().await?;
 
-            copied.changes = mirror.tally.applied + mirror.tally.known;
+            copied.changes = mirror.counts.applied + mirror.counts.known;
             copied.cursor = page.next_cursor;
             copied.head = page.head.unwrap_or(page.next_cursor);
             progress(&copied);
@@ -164,7 +166,7 @@ impl WorkspaceCopy {
             .read(target, end, |change| {
                 if change.stamp.device.as_str() != FILLER {
                     unmatched.insert(identity(change), (change.version, change.stamp.clock));
-                    mirror.skip(change);
+                    mirror.remember(change);
                 }
             })
             .await?;
@@ -174,8 +176,10 @@ impl WorkspaceCopy {
                 let found = unmatched.remove(&identity(change));
                 matched += u64::from(found.is_some());
                 match found {
-                    Some((_, clock)) if clock > change.stamp.clock => mirror.outrank(change, clock),
-                    Some(_) => mirror.skip(change),
+                    Some((_, clock)) if clock > change.stamp.clock => {
+                        mirror.remember_raised_clock(change, clock)
+                    }
+                    Some(_) => mirror.remember(change),
                     None if change.stamp.device.as_str() == FILLER => {}
                     None => is_lacking |= change.version > target_horizon,
                 }
@@ -247,7 +251,7 @@ struct Numbering<'a> {
     reached: Version,
     /// The source's horizon, until the target has the same.
     horizon: Option<Version>,
-    /// A table that the target takes.
+    /// A table that the target accepts, for the filler deletes.
     table: String,
     workspace: &'a WorkspaceId,
     target: &'a dyn SyncProvider,

@@ -34,7 +34,7 @@ pub(super) struct Lines {
     path: PathBuf,
     file: BufReader<File>,
     number: u64,
-    /// The bytes of the lines read so far, a torn one aside.
+    /// The bytes of the whole lines that have been read.
     pub(super) offset: u64,
     /// Whether the file ended in the middle of a line.
     pub(super) is_torn: bool,
@@ -94,19 +94,19 @@ pub(super) fn daily_files(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// How far each workspace was recorded when the file `day` was begun. It spares a
-/// start the reading of older files, which may also have been moved away.
+/// How far each workspace was recorded when the file `day` was begun. With it, a recorder
+/// that starts need not read older files, which may have been moved away.
 #[derive(Default, Serialize, Deserialize)]
 struct Summary {
     day: String,
     cursors: BTreeMap<WorkspaceId, (Version, Option<Checkpoint>)>,
 }
 
-/// Appends to a folder, which it holds for itself.
+/// Appends to the files of a folder, and locks the folder against other recorders.
 pub(super) struct Writer {
     folder: PathBuf,
     _lock: File,
-    /// Up to date, unlike the one on disk.
+    /// The current summary. The one on disk is written only when a new day begins.
     summary: Summary,
     /// The file of the summary's day, and the length of its whole lines.
     file: Option<(File, u64)>,
@@ -126,7 +126,7 @@ impl Writer {
             }
         })?;
 
-        // Without a summary that can be read, the files say the same, only slower.
+        // If the summary cannot be read, it is rebuilt from all daily files.
         let stored = fs::read(folder.join(SUMMARY)).unwrap_or_default();
         let mut summary: Summary = serde_json::from_slice(&stored).unwrap_or_default();
         for path in daily_files(&folder)? {
@@ -134,7 +134,7 @@ impl Writer {
             let is_day = humantime::parse_rfc3339(&format!("{stem}T00:00:00Z")).is_ok();
             if is_day && *stem >= *summary.day {
                 summary.day = stem.into();
-                summary.take_in(&path)?;
+                summary.read_and_repair(&path)?;
             }
         }
         Ok(Self {
@@ -164,7 +164,8 @@ impl Writer {
     fn write(&mut self, batch: &Batch, now: Timestamp) -> io::Result<()> {
         let mut line = serde_json::to_vec(batch)?;
         line.push(b'\n');
-        // A clock that is set back never reopens an earlier file: names are the order.
+        // Files are replayed in the order of their names, so an earlier file is never
+        // reopened, even if the clock was set back.
         let today = day_of(now);
         if today > self.summary.day {
             self.sync()?;
@@ -217,7 +218,7 @@ impl Summary {
 
     /// Reads a file, and makes it end in a whole line. What a torn line held is
     /// recorded again, since no cursor has passed it.
-    fn take_in(&mut self, path: &Path) -> Result<()> {
+    fn read_and_repair(&mut self, path: &Path) -> Result<()> {
         let mut lines = Lines::open(path)?;
         while let Some(batch) = lines.next::<IgnoredAny>()? {
             self.note(batch);
@@ -225,11 +226,11 @@ impl Summary {
         if lines.is_torn {
             tracing::warn!(?path, "removing a torn last line");
         }
-        end_at(path, lines.offset).map_err(failed(path))
+        truncate_to_whole_line(path, lines.offset).map_err(failed(path))
     }
 }
 
-fn end_at(path: &Path, length: u64) -> io::Result<()> {
+fn truncate_to_whole_line(path: &Path, length: u64) -> io::Result<()> {
     let mut file = File::options().read(true).write(true).open(path)?;
     file.set_len(length)?;
     let mut last = *b"\n";

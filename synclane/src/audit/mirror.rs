@@ -1,4 +1,4 @@
-//! Pushes the changes of one log so that another comes to say the same.
+//! Pushes the changes of a source's log to a target, so that both logs become the same.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,15 +8,16 @@ use synclane_core::{
     UserId, Version, WorkspaceId,
 };
 
-use super::patiently;
-use super::shape::{Shape, hash};
+use super::field_hashes::{FieldHashes, hash};
+use super::retry_when_asked;
 
-/// The device of the deletes that stand in for compacted changes.
+/// The device id and the key of fillers: deletes that use up the versions of changes
+/// that the source has compacted away.
 pub(super) const FILLER: &str = "synclane:gap";
 
-/// What became of the changes.
+/// How many changes had each outcome.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Tally {
+pub(super) struct Counts {
     pub(super) applied: u64,
     /// The target had these already.
     pub(super) known: u64,
@@ -24,15 +25,15 @@ pub(super) struct Tally {
     pub(super) superseded: u64,
 }
 
-/// The last change of a key.
-enum Last {
-    Live(Shape),
+/// What the mirror remembers of the last change to a record.
+enum LastChange {
+    Live(FieldHashes),
     Deleted {
         version: Version,
         clock: u64,
     },
-    /// The target has it under this clock, which is ahead of the log's.
-    Outranked(u64),
+    /// The change was sent with this clock, which is higher than its clock in the source.
+    RaisedClock(u64),
 }
 
 /// Writes to one workspace of a target.
@@ -47,10 +48,10 @@ pub(super) struct Mirror<'a> {
     /// How far the log had been compacted when the changes now coming were read.
     pub(super) horizon: Version,
     /// Whether the target is known to hold just what the log has said so far.
-    pub(super) is_in_step: bool,
-    pub(super) tally: Tally,
-    /// By the hash of table and key.
-    last: HashMap<u64, Last>,
+    pub(super) matches_source: bool,
+    pub(super) counts: Counts,
+    /// The last change of each record, by the hash of its table and key.
+    last: HashMap<u64, LastChange>,
     queue: Queue,
 }
 
@@ -78,20 +79,20 @@ impl<'a> Mirror<'a> {
             start: head,
             head,
             horizon: Version::ZERO,
-            is_in_step: true,
-            tally: Tally::default(),
+            matches_source: true,
+            counts: Counts::default(),
             last: HashMap::new(),
             queue: Queue::default(),
         })
     }
 
-    /// Takes note of a change that the target is known to have.
-    pub(super) fn skip(&mut self, change: &Change) {
+    /// Remembers a change that the target has.
+    pub(super) fn remember(&mut self, change: &Change) {
         let key = hash((&change.table, &change.key));
-        let last = match change.live_payload().map(Shape::of) {
-            Some(Some(shape)) => Last::Live(shape),
+        let last = match change.live_payload().map(FieldHashes::of) {
+            Some(Some(hashes)) => LastChange::Live(hashes),
             Some(None) => return drop(self.last.remove(&key)),
-            None => Last::Deleted {
+            None => LastChange::Deleted {
                 version: change.version,
                 clock: change.stamp.clock,
             },
@@ -99,10 +100,10 @@ impl<'a> Mirror<'a> {
         self.last.insert(key, last);
     }
 
-    /// Takes note of a change that the target has under the raised `clock`.
-    pub(super) fn outrank(&mut self, change: &Change, clock: u64) {
+    /// Remembers a change that the target has with the higher `clock`.
+    pub(super) fn remember_raised_clock(&mut self, change: &Change, clock: u64) {
         let key = hash((&change.table, &change.key));
-        self.last.insert(key, Last::Outranked(clock));
+        self.last.insert(key, LastChange::RaisedClock(clock));
     }
 
     /// Queues changes that commit together: a group, or one that has none.
@@ -114,7 +115,8 @@ impl<'a> Mirror<'a> {
         let user = first.user.as_ref().filter(|_| self.info.user.is_none());
         let queue = &self.queue;
         let reuses_group = (first.group.iter()).any(|group| queue.groups.contains(group));
-        // The answers about the target's own past tell whether it is in step.
+        // The results for versions that the target already had show whether it matches the
+        // source. That must be known before any change is sent as a patch.
         let passes_start = first.version > self.start
             && (queue.versions.last()).is_some_and(|last| *last <= self.start);
         if user != queue.user.as_ref() || reuses_group || passes_start {
@@ -132,8 +134,8 @@ impl<'a> Mirror<'a> {
         Ok(())
     }
 
-    /// Uses up the versions after `after` and up to `last`, by deleting a record of
-    /// `table` that never was, over and over.
+    /// Uses up the versions after `after` and up to `last` with fillers. Each deletes the
+    /// same record of `table`, which never existed.
     pub(super) async fn fill(&mut self, table: &str, after: Version, last: Version) -> Result<()> {
         for version in (after.get()..last.get()).map(|before| Version::new(before).next()) {
             let stamp = Stamp::new(FILLER, OpId::random(), "0", version.get());
@@ -150,7 +152,7 @@ impl<'a> Mirror<'a> {
             return Ok(());
         }
         let request = PushRequest::new(self.scope.clone(), queue.ops).with_user(queue.user);
-        let response = patiently(|| self.target.push(request.clone())).await?;
+        let response = retry_when_asked(|| self.target.push(request.clone())).await?;
         let answered = response.results.iter().map(|result| &result.op_id);
         if !answered.eq(request.ops.iter().map(|op| &op.stamp.op_id)) {
             let message = "the target's results are not for the operations sent";
@@ -180,18 +182,20 @@ impl<'a> Mirror<'a> {
         // A key whose tombstone was compacted starts its clock again, below that of
         // the tombstone that the target was sent.
         let to_beat = match last {
-            Some(Last::Deleted { version, clock }) if *version <= self.horizon => Some(*clock),
-            Some(Last::Outranked(clock)) => Some(*clock),
+            Some(LastChange::Deleted { version, clock }) if *version <= self.horizon => {
+                Some(*clock)
+            }
+            Some(LastChange::RaisedClock(clock)) => Some(*clock),
             _ => None,
         };
         let may_patch =
-            self.is_in_step && change.version > self.start && self.info.has(Capability::Patch);
+            self.matches_source && change.version > self.start && self.info.has(Capability::Patch);
         let mut op = match change.live_payload() {
             None => Operation::delete(table, key, stamp),
             Some(payload) => {
                 let patch = match (last, &change.changed_fields) {
-                    (Some(Last::Live(shape)), Some(changed)) if may_patch => {
-                        shape.patch_to(payload, changed)
+                    (Some(LastChange::Live(hashes)), Some(changed)) if may_patch => {
+                        hashes.patch_to(payload, changed)
                     }
                     _ => None,
                 };
@@ -206,9 +210,9 @@ impl<'a> Mirror<'a> {
         match to_beat.filter(|clock| *clock >= op.stamp.clock) {
             Some(clock) => {
                 op.stamp.clock = clock.saturating_add(1);
-                self.outrank(change, op.stamp.clock);
+                self.remember_raised_clock(change, op.stamp.clock);
             }
-            None => self.skip(change),
+            None => self.remember(change),
         }
         op.with_policy(ConflictPolicy::Lww)
     }
@@ -219,18 +223,18 @@ impl<'a> Mirror<'a> {
             OpStatus::Applied if op.stamp.device.as_str() == FILLER => return Ok(()),
             OpStatus::Applied => {
                 // The target had given this version to another change.
-                self.is_in_step &= version > self.start;
-                self.tally.applied += 1;
+                self.matches_source &= version > self.start;
+                self.counts.applied += 1;
                 return Ok(());
             }
             OpStatus::Duplicate => {
-                self.is_in_step &= result.version == Some(version);
-                self.tally.known += 1;
+                self.matches_source &= result.version == Some(version);
+                self.counts.known += 1;
                 return Ok(());
             }
             // The target's own cascade has made this very tombstone.
             OpStatus::Superseded if current.is_some_and(|now| now.stamp == op.stamp) => {
-                self.tally.known += 1;
+                self.counts.known += 1;
                 return Ok(());
             }
             OpStatus::Superseded
@@ -238,8 +242,8 @@ impl<'a> Mirror<'a> {
                     || !self.start.is_zero()
                     || current.is_some_and(|now| now.stamp.beats(&op.stamp)) =>
             {
-                self.is_in_step = false;
-                self.tally.superseded += 1;
+                self.matches_source = false;
+                self.counts.superseded += 1;
                 return Ok(());
             }
             OpStatus::Superseded => "by the target's schema, it refers to a deleted record",

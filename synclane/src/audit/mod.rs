@@ -16,11 +16,11 @@
 //! ```
 
 mod copy;
+mod field_hashes;
 mod files;
 mod mirror;
 mod recorder;
 mod replay;
-mod shape;
 
 use synclane_core::{Error, ErrorKind, Page, PullRequest, Result, SyncProvider};
 
@@ -28,9 +28,9 @@ pub use copy::{Copied, WorkspaceCopy};
 pub use recorder::Recorder;
 pub use replay::{Gap, Replay, Replayed};
 
-/// Pulls a page, and turns `request` into that for the next.
+/// Pulls a page, and advances `request` to the next one.
 async fn next_page(provider: &dyn SyncProvider, request: &mut PullRequest) -> Result<Page> {
-    let page = patiently(|| provider.pull(request.clone())).await?;
+    let page = retry_when_asked(|| provider.pull(request.clone())).await?;
     if page.has_more && page.next_cursor <= request.cursor {
         let message = "a page has more, but its cursor did not move";
         return Err(Error::new(ErrorKind::Protocol, message));
@@ -39,8 +39,8 @@ async fn next_page(provider: &dyn SyncProvider, request: &mut PullRequest) -> Re
     Ok(page)
 }
 
-/// Makes a call, and waits out a few short requests to slow down.
-async fn patiently<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
+/// Makes a call, and repeats it a few times if the server answers with a short `Retry-After`.
+async fn retry_when_asked<T, F: Future<Output = Result<T>>>(call: impl Fn() -> F) -> Result<T> {
     for _ in 0..5 {
         let result = call().await;
         match result.as_ref().err().and_then(Error::retry_after) {

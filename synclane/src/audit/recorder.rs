@@ -28,12 +28,12 @@ use super::{blocking, next_page};
 /// `recording_failures`, and the next push to the workspace makes up for it.
 pub struct Recorder<P> {
     provider: P,
-    /// None once it is disposed of.
+    /// `None` after the recorder is disposed of.
     writer: Arc<Mutex<Option<Writer>>>,
     clock: Arc<dyn WallClock>,
-    /// Counts commits, so that one reading of the log serves all that came before it.
+    /// Numbers the requests to record. One read of the log serves all earlier requests.
     commits: AtomicU64,
-    /// Per workspace, the last of those that is recorded.
+    /// For each workspace, the number of the last request that has been served.
     recorded: Mutex<HashMap<WorkspaceId, Arc<tokio::sync::Mutex<u64>>>>,
     failures: AtomicU64,
 }
@@ -54,7 +54,7 @@ impl<P: SyncProvider> Recorder<P> {
         })
     }
 
-    /// Tells the day by `clock`.
+    /// Uses `clock` to choose the daily file.
     #[must_use]
     pub fn with_clock(mut self, clock: Arc<dyn WallClock>) -> Self {
         self.clock = clock;
@@ -181,6 +181,14 @@ impl<P: SyncProvider> SyncProvider for Recorder<P> {
 
     fn membership(&self) -> Option<&dyn Membership> {
         self.provider.membership()
+    }
+
+    fn bytes_transferred(&self) -> u64 {
+        self.provider.bytes_transferred()
+    }
+
+    async fn forget_credentials(&self) {
+        self.provider.forget_credentials().await;
     }
 
     async fn dispose(&self) {

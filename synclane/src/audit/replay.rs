@@ -105,7 +105,9 @@ impl Replay {
                     if (self.workspace.as_ref()).is_some_and(|only| *only != batch.workspace) {
                         continue;
                     }
-                    let (mirror, cursor, settled) = match mirrors.entry(batch.workspace.clone()) {
+                    let (mirror, cursor, target_horizon) = match mirrors
+                        .entry(batch.workspace.clone())
+                    {
                         Entry::Occupied(known) => known.into_mut(),
                         Entry::Vacant(new) => {
                             let mirror = Mirror::open(target, &info, new.key()).await?;
@@ -117,12 +119,12 @@ impl Replay {
                     replayed
                         .gaps
                         .extend(gap_at(&batch, *cursor, mirror.horizon));
-                    mirror.is_in_step &= batch.after == *cursor;
+                    mirror.matches_source &= batch.after == *cursor;
                     mirror.horizon = batch.horizon;
                     *cursor = batch.cursor;
                     let old = batch
                         .changes
-                        .partition_point(|change| change.version <= *settled);
+                        .partition_point(|change| change.version <= *target_horizon);
                     replayed.compacted += old as u64;
                     for unit in units(&batch.changes[old..]) {
                         mirror.send(unit).await?;
@@ -137,15 +139,16 @@ impl Replay {
             replayed.torn.extend(lines.is_torn.then_some(path));
         }
         for (mirror, ..) in mirrors.values() {
-            replayed.applied += mirror.tally.applied;
-            replayed.known += mirror.tally.known;
-            replayed.superseded += mirror.tally.superseded;
+            replayed.applied += mirror.counts.applied;
+            replayed.known += mirror.counts.known;
+            replayed.superseded += mirror.counts.superseded;
         }
         Ok(replayed)
     }
 }
 
-/// What is missing where `batch` follows one that ended at `cursor` under `horizon`.
+/// The versions that are missing before `batch`. The previous batch ended at `cursor`,
+/// when the log was compacted up to `horizon`.
 fn gap_at(batch: &Batch, cursor: Version, horizon: Version) -> Option<Gap> {
     // Deletes are missed if compaction gets to them before the recorder does.
     let was_overtaken = !batch.after.is_zero() && batch.horizon > horizon.max(batch.after);
@@ -160,7 +163,7 @@ fn gap_at(batch: &Batch, cursor: Version, horizon: Version) -> Option<Gap> {
     })
 }
 
-/// A few megabytes of batches, so that small ones share a push.
+/// Reads a few megabytes of batches, so that small ones can share a push.
 fn read_some(lines: &mut Lines) -> Result<Vec<Batch>> {
     let (mut batches, enough) = (Vec::new(), lines.offset + (4 << 20));
     while lines.offset < enough {
@@ -172,7 +175,7 @@ fn read_some(lines: &mut Lines) -> Result<Vec<Batch>> {
     Ok(batches)
 }
 
-/// The files that `paths` stand for, and their bytes.
+/// Replaces each folder in `paths` with its daily files, and adds up the sizes of all files.
 fn expand(paths: Vec<PathBuf>) -> Result<(Vec<PathBuf>, u64)> {
     let mut files = Vec::new();
     for path in paths {

@@ -1,4 +1,4 @@
-//! What the page calls. It is private to the page, and changes with it.
+//! The routes that the page calls. They are no public API, and change with the page.
 //!
 //! Arguments travel in the query or the body, never in the path: the prefix that an
 //! application mounts this under may have path parameters of its own.
@@ -51,7 +51,7 @@ impl IntoResponse for Failure {
     }
 }
 
-fn missing(what: impl std::fmt::Display) -> Failure {
+fn not_found(what: impl std::fmt::Display) -> Failure {
     Error::new(ErrorKind::NotFound, format!("there is no {what}")).into()
 }
 
@@ -103,7 +103,7 @@ async fn entry(
     Query(EntryQuery { id }): Query<EntryQuery>,
 ) -> Answer<Payload> {
     let entry = replica.outbox().get(id).await?;
-    let entry = entry.ok_or_else(|| missing(format_args!("entry {id}")))?;
+    let entry = entry.ok_or_else(|| not_found(format_args!("entry {id}")))?;
     Ok(Json(Payload::encode(&entry)?))
 }
 
@@ -163,7 +163,7 @@ async fn record(
     Query(RecordQuery { table, key }): Query<RecordQuery>,
 ) -> Answer<Payload> {
     let record = replica.collection(&table).get(&key).await?;
-    let record = record.ok_or_else(|| missing(format_args!("record {table}/{key}")))?;
+    let record = record.ok_or_else(|| not_found(format_args!("record {table}/{key}")))?;
     Ok(Json(record))
 }
 
@@ -176,7 +176,8 @@ enum Decision {
     KeepTheirs { table: String, key: String },
 }
 
-/// `Json` insists on its content type, which no form or plain request of another site can send.
+/// `Json` requires its content type, which a form or a simple request from another site
+/// cannot set. That prevents cross-site request forgery.
 async fn decide(
     State(replica): State<Replica>,
     Json(decision): Json<Decision>,

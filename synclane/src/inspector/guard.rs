@@ -10,7 +10,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
 const HEADERS: [(&str, &str); 7] = [
-    // With no trusted types, the page could not turn text into markup if it tried.
+    // No trusted types are allowed, so the page cannot turn a string into markup.
     (
         "content-security-policy",
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -54,7 +54,7 @@ fn refusal(request: &Request, hosts: &[String]) -> Option<&'static str> {
         );
     };
 
-    // A link from elsewhere may open the page: that site gets no hold on it.
+    // A link on another site may open the page, because that site cannot read or script it.
     let opens_page = request.method() == Method::GET
         && request.uri().path() == "/"
         && header("sec-fetch-dest") == Some("document");
@@ -63,7 +63,8 @@ fn refusal(request: &Request, hosts: &[String]) -> Option<&'static str> {
         (None, Some(origin)) => origin
             .split_once("://")
             .is_some_and(|(_, from)| from.eq_ignore_ascii_case(host)),
-        // No page's, or else a GET whose answer the browser keeps from the page.
+        // This request is not from a web page, or it is a GET whose answer the browser hides
+        // from the page that sent it.
         (None, None) => true,
     };
     (!is_own && !opens_page).then_some("the inspector takes no requests from other web sites")

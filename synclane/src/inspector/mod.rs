@@ -1,4 +1,4 @@
-//! A web page that shows a replica as it changes: how sync stands, the outbox,
+//! A web page that shows a replica as it changes: the state of sync, the outbox,
 //! conflicts and records, with buttons to retry, discard and resolve.
 //!
 //! [`serve`] it on loopback, or mount its [`router`] in an application:

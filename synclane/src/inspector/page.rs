@@ -46,7 +46,7 @@ async fn index(OriginalUri(uri): OriginalUri) -> Html<String> {
 fn root(path: &str) -> String {
     match path.rsplit('/').next() {
         None | Some("") => ".".into(),
-        // The prefix may have a parameter, which makes this text the caller's.
+        // The prefix may have a path parameter, so this text is untrusted and must be escaped.
         Some(last) => format!("./{}", last.replace('&', "&amp;").replace('"', "%22")),
     }
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::ending::{Done, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, Outcome};
 use crate::output::Output;
 use crate::{backend, replica};
 
@@ -72,7 +72,7 @@ pub(crate) enum Command {
         "synclane sync --db a.db --follow --token-file token"
     ))]
     Sync(replica::Sync),
-    /// Show how sync stands
+    /// Show the state of sync
     #[command(after_help = examples!("synclane status --db a.db --json"))]
     Status(replica::Status),
     /// List the writes on their way, or retry or discard one
@@ -142,14 +142,14 @@ pub(crate) enum Command {
 }
 
 impl Cli {
-    pub(crate) fn from_arguments() -> Result<Self, Stop> {
+    pub(crate) fn from_arguments() -> Result<Self, CommandError> {
         Self::try_parse().map_err(|error| {
             if !error.use_stderr() {
-                // Help or the version, for a reader who may have left.
+                // This is the help or the version. A closed pipe is no error.
                 let _ = error.print();
-                return Stop::Quietly;
+                return CommandError::Silent;
             }
-            Stop::Arguments(hide_urls(error.render().to_string()))
+            CommandError::Arguments(hide_urls(error.render().to_string()))
         })
     }
 }
@@ -170,7 +170,7 @@ fn hide_urls(mut message: String) -> String {
 }
 
 impl Command {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         match self {
             Self::Init(command) => command.run().await,
             Self::Put(command) => command.run().await,
@@ -201,7 +201,7 @@ impl Command {
                 let mut output = Output::new();
                 output.write_all(&script)?;
                 output.flush()?;
-                Ok(Done::Well)
+                Ok(Outcome::Success)
             }
         }
     }

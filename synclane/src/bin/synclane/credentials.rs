@@ -8,7 +8,7 @@ use std::sync::Arc;
 use clap::Args;
 use synclane::{Error, ErrorKind, ProviderBuilder, Result, Token, TokenRequest};
 
-use crate::ending::invalid;
+use crate::exit::invalid;
 
 /// How to sign in to a gateway or to Convex.
 #[derive(Args)]
@@ -19,14 +19,15 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
-    /// A builder of the provider at `url` that signs in with what there is.
+    /// A builder of the provider at `url` that uses the token or key that the user gave.
     pub(crate) fn provider(&self, url: &str) -> Result<ProviderBuilder> {
-        signing_in(url, self.token_file.clone(), "SYNCLANE")
+        signed_in_provider(url, self.token_file.clone(), "SYNCLANE")
     }
 }
 
-/// Signs in with `token_file`, or else by the variables that start with `prefix`.
-pub(crate) fn signing_in(
+/// A builder of the provider at `url`. It signs in with `token_file`, or else with the
+/// environment variables that start with `prefix`.
+pub(crate) fn signed_in_provider(
     url: &str,
     token_file: Option<PathBuf>,
     prefix: &str,

@@ -1,16 +1,16 @@
-//! Logs, on standard error.
+//! Sets up logging to standard error.
 
 use std::io::{self, IsTerminal};
 
 use tracing_subscriber::EnvFilter;
 
 use crate::commands::Command;
-use crate::ending::Stop;
+use crate::exit::CommandError;
 
-pub(crate) fn start(command: &Command) -> Result<(), Stop> {
-    let (usual, as_json) = match command {
+pub(crate) fn start(command: &Command) -> Result<(), CommandError> {
+    let (default_filter, as_json) = match command {
         Command::Serve(serve) => ("warn,synclane=info", serve.logs_json()),
-        // The commands tell of failed entries and of trouble themselves, and briefly.
+        // The other commands print their own short messages for failed entries and sync errors.
         _ => (
             "warn,synclane_client::outbox=error,synclane_client::engine=error",
             false,
@@ -18,8 +18,8 @@ pub(crate) fn start(command: &Command) -> Result<(), Stop> {
     };
     let wanted = std::env::var("SYNCLANE_LOG").ok();
     let wanted = wanted.as_deref().filter(|filter| !filter.is_empty());
-    let filter = EnvFilter::try_new(wanted.unwrap_or(usual)).map_err(|cause| {
-        Stop::Usage(format!(
+    let filter = EnvFilter::try_new(wanted.unwrap_or(default_filter)).map_err(|cause| {
+        CommandError::Usage(format!(
             "SYNCLANE_LOG is no filter, such as `debug`: {cause}"
         ))
     })?;

@@ -3,7 +3,7 @@
 mod backend;
 mod commands;
 mod credentials;
-mod ending;
+mod exit;
 mod logging;
 mod output;
 mod replica;
@@ -14,17 +14,17 @@ use std::process::ExitCode;
 use synclane::{Error, ErrorKind};
 
 use crate::commands::Cli;
-use crate::ending::Ending;
+use crate::exit::CommandResult;
 
 fn main() -> ExitCode {
-    ending::conclude(Cli::from_arguments().and_then(run))
+    exit::report(Cli::from_arguments().and_then(run))
 }
 
-fn run(cli: Cli) -> Ending {
+fn run(cli: Cli) -> CommandResult {
     logging::start(&cli.command)?;
     let runtime = tokio::runtime::Runtime::new()
         .map_err(|cause| Error::new(ErrorKind::Closed, "cannot start").with_source(cause))?;
-    // Commands run on this thread, which is none of the runtime's workers, so one
-    // that waits for its input or its reader holds up no background task.
+    // The command runs on this thread and not on a worker of the runtime. So it may block
+    // on standard input or output without holding up background tasks.
     runtime.block_on(cli.command.run())
 }

@@ -16,7 +16,7 @@ macro_rules! note {
 pub(crate) use note;
 
 pub(crate) fn write_note(text: &str) {
-    // With standard error gone, there is nobody left to tell.
+    // If standard error is closed, there is nowhere to report that.
     let _ = writeln!(io::stderr(), "{}", for_terminal(text));
 }
 
@@ -59,8 +59,7 @@ impl Write for Output {
     }
 }
 
-/// Prints a command's whole result. A reader who has left changes nothing about how
-/// the command ends.
+/// Prints a command's whole result. A closed pipe does not change the exit code.
 pub(crate) fn print(text: &str) -> io::Result<()> {
     let mut output = Output::new();
     match output.line(text).and_then(|()| output.flush()) {
@@ -73,17 +72,19 @@ pub(crate) fn print_json(value: &impl Serialize) -> io::Result<()> {
     print(&serde_json::to_string(value)?)
 }
 
-/// Users' text as one cell of one line.
+/// Escapes control characters, so that a user's text cannot break a line of output.
 pub(crate) fn cell(text: &str) -> Cow<'_, str> {
-    escape(text, is_command)
+    escape(text, is_terminal_control)
 }
 
 fn for_terminal(text: &str) -> Cow<'_, str> {
-    escape(text, |c| is_command(c) && !matches!(c, '\n' | '\t'))
+    escape(text, |c| {
+        is_terminal_control(c) && !matches!(c, '\n' | '\t')
+    })
 }
 
-/// Control characters, and those that reverse the direction of what follows.
-fn is_command(c: char) -> bool {
+/// Whether `c` is a control character, or one that reverses the direction of the text.
+fn is_terminal_control(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -118,7 +119,7 @@ pub(crate) fn time(at: Timestamp) -> String {
     humantime::format_rfc3339_millis(UNIX_EPOCH + since).to_string()
 }
 
-/// A bar on standard error, if that is a terminal. It goes when it is dropped.
+/// A progress bar on standard error, if that is a terminal. Dropping it erases it.
 /// `figures` is a template, such as `{pos}/{len}`.
 pub(crate) fn progress_bar(action: &'static str, figures: &str) -> ProgressBar {
     let template = format!("{{msg}} [{{bar:30}}] {figures} {{elapsed}}");

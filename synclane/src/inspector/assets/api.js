@@ -28,18 +28,18 @@ import { byId, setText } from "./dom.js";
  */
 /** @typedef {Record<string, string>} Query */
 
-/** The shortest time between two looks, in milliseconds. */
+/** The shortest time between two polls, in milliseconds. */
 const PAUSE = 400;
 
-/** Says `change` when all that is followed is worth a look at once. */
-const nudges = new EventTarget();
-document.addEventListener("visibilitychange", nudge);
+/** Fires `change` when every view should poll at once. */
+const refreshes = new EventTarget();
+document.addEventListener("visibilitychange", refresh);
 
-/** @type {Map<AbortSignal, string>} What is wrong, for each follower that has trouble. */
-const troubles = new Map();
+/** @type {Map<AbortSignal, string>} The last error of each view whose polling fails. */
+const errors = new Map();
 
-function nudge() {
-  nudges.dispatchEvent(new Event("change"));
+function refresh() {
+  refreshes.dispatchEvent(new Event("change"));
 }
 
 /**
@@ -61,7 +61,7 @@ export async function call(name, query = {}, options = {}) {
 /** @param {Decision} decision */
 export async function decide(decision) {
   const headers = { "content-type": "application/json" };
-  await call("decide", {}, { method: "POST", headers, body: JSON.stringify(decision) }).finally(nudge);
+  await call("decide", {}, { method: "POST", headers, body: JSON.stringify(decision) }).finally(refresh);
 }
 
 /** @param {unknown} error */
@@ -72,7 +72,7 @@ export function messageOf(error) {
 /**
  * Shows an answer now, and again whenever it has changed, until `signal` aborts.
  *
- * It asks again and again, and holds no stream open: streams would use up the few connections that a browser allows
+ * It polls, and holds no stream open: streams would use up the few connections that a browser allows
  * per host, and keep an application that mounts the inspector from shutting down.
  * @template T
  * @param {string} name
@@ -92,14 +92,14 @@ export async function follow(name, query, signal, show) {
     } catch (error) {
       if (!signal.aborted) report(signal, messageOf(error));
     }
-    // Resting in proportion keeps a costly view from taking more than a fifth of a core.
+    // Waiting four times as long as the call took keeps a costly view to a fifth of a core.
     await rest(Math.min(Math.max(PAUSE, 4 * (performance.now() - started)), 10_000), signal);
   }
   report(signal, null);
 }
 
 /**
- * Waits for a nudge, or for `time` if the page can be seen.
+ * Waits for a refresh, or for `time` if the page can be seen.
  * @param {number} time
  * @param {AbortSignal} signal
  */
@@ -107,7 +107,7 @@ async function rest(time, signal) {
   if (signal.aborted) return;
   const over = new AbortController();
   await new Promise((wake) => {
-    nudges.addEventListener("change", wake, { signal: over.signal });
+    refreshes.addEventListener("change", wake, { signal: over.signal });
     signal.addEventListener("abort", wake, { signal: over.signal });
     if (!document.hidden) setTimeout(wake, time);
   });
@@ -119,9 +119,9 @@ async function rest(time, signal) {
  * @param {string?} trouble
  */
 function report(follower, trouble) {
-  if (trouble === null) troubles.delete(follower);
-  else troubles.set(follower, trouble);
-  const [first] = troubles.values();
+  if (trouble === null) errors.delete(follower);
+  else errors.set(follower, trouble);
+  const [first] = errors.values();
   byId("trouble").hidden = first === undefined;
   setText(byId("trouble"), first === undefined ? "" : `This page is out of date: ${first}. It keeps trying.`);
 }

@@ -7,7 +7,7 @@ use synclane_conformance::{Harness, SCHEMA_TOML};
 
 use super::{IfMissing, duration, open};
 use crate::credentials::Credentials;
-use crate::ending::{Done, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, Outcome};
 use crate::output::{print, print_json, progress_bar};
 
 #[derive(Args)]
@@ -38,19 +38,19 @@ pub(crate) struct Conformance {
 }
 
 impl Conformance {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let Some(url) = &self.url else {
             print(SCHEMA_TOML.trim_end())?;
-            return Ok(Done::Well);
+            return Ok(Outcome::Success);
         };
         let provider = open(self.credentials.provider(url)?, IfMissing::Create).await?;
-        let ending = self.test(Arc::clone(&provider)).await;
+        let result = self.test(Arc::clone(&provider)).await;
         provider.dispose().await;
-        ending
+        result
     }
 
-    async fn test(&self, provider: Arc<dyn SyncProvider>) -> Ending {
-        // One clear error, and not the same for every case.
+    async fn test(&self, provider: Arc<dyn SyncProvider>) -> CommandResult {
+        // If the server cannot be reached, report that once and not for every case.
         provider.info().await?;
         let mut harness = Harness::from_running(provider)
             .with_timeout(self.timeout)
@@ -64,15 +64,17 @@ impl Conformance {
         let bar = progress_bar("testing", "{pos} cases");
         let report = harness.run_with_progress(move |_| bar.inc(1)).await;
         if report.cases.is_empty() {
-            return Err(Stop::Usage("no case has --filter in its name".into()));
+            return Err(CommandError::Usage(
+                "no case has --filter in its name".into(),
+            ));
         }
         match self.json {
             true => print_json(&report)?,
             false => print(&report.to_string())?,
         }
         Ok(match report.is_success() {
-            true => Done::Well,
-            false => Done::Badly,
+            true => Outcome::Success,
+            false => Outcome::CheckFailed,
         })
     }
 }

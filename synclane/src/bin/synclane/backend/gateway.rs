@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use super::listen;
 use super::serve::{Access, Serve, Signing, Token};
 use crate::credentials::secret;
-use crate::ending::{Advise, Done, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
 use crate::output::print;
 use crate::shutdown;
 
@@ -20,7 +20,7 @@ const CHOOSE_AUTH: &str = "say who may connect, with one of:
   --no-auth                anyone on this machine, for development";
 
 impl Serve {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let auth = self.access.auth()?;
         let url: ProviderUrl = self.backend.parse()?;
         let why_local = self.access.no_auth.then_some("--no-auth lets anyone in");
@@ -40,9 +40,9 @@ impl Serve {
                 }
             }
         }
-        let ending = self.serve(&provider, &url, auth, listener).await;
+        let result = self.serve(&provider, &url, auth, listener).await;
         provider.dispose().await;
-        ending
+        result
     }
 
     async fn serve(
@@ -51,16 +51,17 @@ impl Serve {
         url: &ProviderUrl,
         auth: Auth,
         listener: TcpListener,
-    ) -> Ending {
+    ) -> CommandResult {
         let gateway = self.gateway(Arc::clone(provider), auth)?;
-        // A backend that is down may come up; a wrong key or schema will not mend itself.
+        // An unreachable backend may come up later, so start anyway. Any other error, such as
+        // a wrong key or schema, needs the operator.
         match provider.health().await {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 tracing::warn!("the backend cannot be reached yet: {error:#}");
             }
             health => {
-                let advice = "check the backend's credential, such as SYNCLANE_CONVEX_KEY";
-                health.advise(ErrorKind::Unauthenticated, advice)?;
+                let hint = "check the backend's credential, such as SYNCLANE_CONVEX_KEY";
+                health.hint_for(ErrorKind::Unauthenticated, hint)?;
             }
         }
         let stopped = shutdown::requested()?;
@@ -69,7 +70,7 @@ impl Serve {
         tracing::info!(%address, backend = %url, auth, "serving");
         gateway.serve(listener, stopped).await?;
         tracing::info!("stopped");
-        Ok(Done::Well)
+        Ok(Outcome::Success)
     }
 
     fn gateway(&self, provider: Arc<dyn SyncProvider>, auth: Auth) -> Result<Gateway> {
@@ -105,10 +106,10 @@ impl Serve {
 }
 
 impl Access {
-    fn auth(&self) -> Result<Auth, Stop> {
+    fn auth(&self) -> Result<Auth, CommandError> {
         let signing = &self.signing;
         let jwt = match (self.no_auth, signing.secret()?, &self.jwks_url) {
-            (false, None, None) => return Err(Stop::Usage(CHOOSE_AUTH.into())),
+            (false, None, None) => return Err(CommandError::Usage(CHOOSE_AUTH.into())),
             (false, Some(secret), None) => Jwt::secret(secret)?,
             (false, None, Some(url)) => Jwt::jwks(url)?,
             (true, None, None) => {
@@ -116,14 +117,14 @@ impl Access {
                 if of_tokens.iter().any(|option| option.is_some()) {
                     let message =
                         "--no-auth checks no tokens, so it takes no cookie, issuer or audience";
-                    return Err(Stop::Usage(message.into()));
+                    return Err(CommandError::Usage(message.into()));
                 }
                 return Ok(Auth::none());
             }
             _ => {
                 let message = "give only one of --no-auth, a JWT secret and --jwks-url; \
                                the environment counts too";
-                return Err(Stop::Usage(message.into()));
+                return Err(CommandError::Usage(message.into()));
             }
         };
         let jwt = signing.with_claims(jwt);
@@ -151,12 +152,12 @@ impl Signing {
 }
 
 impl Token {
-    pub(crate) fn run(self) -> Ending {
+    pub(crate) fn run(self) -> CommandResult {
         let secret = self.signing.secret()?.ok_or_else(|| {
-            Stop::Usage("pass --jwt-secret-file FILE, or set SYNCLANE_JWT_SECRET".into())
+            CommandError::Usage("pass --jwt-secret-file FILE, or set SYNCLANE_JWT_SECRET".into())
         })?;
         let jwt = self.signing.with_claims(Jwt::secret(secret)?);
         print(jwt.mint(self.user, self.expires_in)?.secret())?;
-        Ok(Done::Well)
+        Ok(Outcome::Success)
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use synclane::{Change, Error, ErrorKind, Page, PullRequest, Scope, SyncProvider};
 
 use super::{Backend, IfMissing};
-use crate::ending::{Done, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, Outcome};
 use crate::output::{Output, note, time};
 use crate::shutdown;
 
@@ -35,7 +35,7 @@ pub(crate) struct Log {
     follow: bool,
 }
 
-/// A change as the protocol has it, with its time for people too.
+/// A change in the protocol's JSON, with a readable time added.
 #[derive(Serialize)]
 struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,7 +45,7 @@ struct Line<'a> {
 }
 
 impl Log {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let mut scope = Scope::new(&self.workspace);
         scope.project = self.project.as_ref().map(Into::into);
         let mut request = PullRequest::new(scope, self.after).with_tables(&self.table);
@@ -55,14 +55,18 @@ impl Log {
             }
             let stopped = shutdown::requested()?;
             tokio::select! {
-                ending = self.follow(provider, &mut request) => ending,
-                () = stopped => Ok(Done::Well),
+                result = self.follow(provider, &mut request) => result,
+                () = stopped => Ok(Outcome::Success),
             }
         };
         self.backend.with(IfMissing::Fail, work).await
     }
 
-    async fn catch_up(&self, provider: &dyn SyncProvider, request: &mut PullRequest) -> Ending {
+    async fn catch_up(
+        &self,
+        provider: &dyn SyncProvider,
+        request: &mut PullRequest,
+    ) -> CommandResult {
         let mut is_first = true;
         loop {
             let page = provider.pull(request.clone()).await?;
@@ -78,12 +82,16 @@ impl Log {
             }
             self.print(&page, request)?;
             if !page.has_more {
-                return Ok(Done::Well);
+                return Ok(Outcome::Success);
             }
         }
     }
 
-    async fn follow(&self, provider: &dyn SyncProvider, request: &mut PullRequest) -> Ending {
+    async fn follow(
+        &self,
+        provider: &dyn SyncProvider,
+        request: &mut PullRequest,
+    ) -> CommandResult {
         self.catch_up(provider, request).await?;
         let mut is_offline = false;
         loop {
@@ -106,7 +114,7 @@ impl Log {
         }
     }
 
-    fn print(&self, page: &Page, request: &mut PullRequest) -> Result<(), Stop> {
+    fn print(&self, page: &Page, request: &mut PullRequest) -> Result<(), CommandError> {
         let mut output = Output::new();
         for change in &page.changes {
             if self.key.as_ref().is_none_or(|key| *key == change.key) {

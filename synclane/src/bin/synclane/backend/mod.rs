@@ -6,10 +6,10 @@ mod gateway;
 #[cfg(feature = "server")]
 pub(crate) mod listen;
 mod log;
+mod maintenance;
 mod serve;
 mod sizes;
 mod transfer;
-mod upkeep;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,13 +19,13 @@ use synclane::{ErrorKind, ProviderBuilder, RetentionPolicy, SyncProvider};
 
 pub(crate) use self::conformance::Conformance;
 pub(crate) use self::log::Log;
+pub(crate) use self::maintenance::{Gc, Member};
 pub(crate) use self::serve::{Serve, Token};
 pub(crate) use self::transfer::{Copy, Replay};
-pub(crate) use self::upkeep::{Gc, Member};
 use crate::credentials::Credentials;
-use crate::ending::{Advise, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, HintFor};
 
-/// Which backend.
+/// The options that name a backend.
 #[derive(Args)]
 struct Backend {
     /// The backend: sqlite:PATH, postgres://…, convex:URL, or a gateway's https://…
@@ -51,8 +51,8 @@ impl Backend {
     async fn with(
         &self,
         if_missing: IfMissing,
-        work: impl AsyncFnOnce(&dyn SyncProvider) -> Ending,
-    ) -> Ending {
+        work: impl AsyncFnOnce(&dyn SyncProvider) -> CommandResult,
+    ) -> CommandResult {
         with(self.credentials.provider(&self.url)?, if_missing, work).await
     }
 }
@@ -61,22 +61,23 @@ impl Backend {
 async fn with(
     builder: ProviderBuilder,
     if_missing: IfMissing,
-    work: impl AsyncFnOnce(&dyn SyncProvider) -> Ending,
-) -> Ending {
+    work: impl AsyncFnOnce(&dyn SyncProvider) -> CommandResult,
+) -> CommandResult {
     let provider = open(builder, if_missing).await?;
-    let ending = work(&*provider).await;
+    let result = work(&*provider).await;
     provider.dispose().await;
-    ending
+    result
 }
 
-/// With no schema, a provider leaves a running gateway's references and tables alone.
+/// Opens a backend without a schema, so that it changes none of the references and tables
+/// that a running gateway has set up.
 async fn open(
     builder: ProviderBuilder,
     if_missing: IfMissing,
-) -> Result<Arc<dyn SyncProvider>, Stop> {
+) -> Result<Arc<dyn SyncProvider>, CommandError> {
     let opened = builder.with_create(if_missing == IfMissing::Create).open();
-    let advice = "check the path; `synclane serve` creates a backend";
-    opened.await.advise(ErrorKind::NotFound, advice)
+    let hint = "check the path; `synclane serve` creates a backend";
+    opened.await.hint_for(ErrorKind::NotFound, hint)
 }
 
 /// How much history to keep.

@@ -121,7 +121,7 @@ pub(super) struct Limits {
     /// Requests a second per user; 0 is no limit [default: 500, or none with --no-auth]
     #[arg(long, env = "SYNCLANE_RATE_LIMIT", value_name = "N")]
     pub(super) rate_limit: Option<u32>,
-    /// Requests at once per user, after a rest [default: ten seconds' worth]
+    /// Requests that an idle user may send at once [default: ten seconds' worth]
     #[arg(long, env = "SYNCLANE_RATE_BURST", value_name = "N")]
     pub(super) rate_burst: Option<u32>,
     /// Open streams per user [default: 100, or any number with --no-auth]
@@ -157,16 +157,16 @@ pub(crate) struct Token {
 
 #[cfg(not(feature = "server"))]
 mod without_server {
-    use crate::ending::{Ending, feature_is_off};
+    use crate::exit::{CommandResult, feature_is_off};
 
     impl super::Serve {
-        pub(crate) async fn run(self) -> Ending {
+        pub(crate) async fn run(self) -> CommandResult {
             Err(feature_is_off("`serve`", "server"))
         }
     }
 
     impl super::Token {
-        pub(crate) fn run(self) -> Ending {
+        pub(crate) fn run(self) -> CommandResult {
             Err(feature_is_off("`token`", "server"))
         }
     }

@@ -20,7 +20,7 @@ pub(super) struct Sizes {
 }
 
 impl Sizes {
-    /// Sets none unless one is changed, since not every backend takes limits.
+    /// Sets limits only if an option was given, because not every backend accepts limits.
     pub(super) fn apply(&self, builder: ProviderBuilder) -> ProviderBuilder {
         let mut limits = Limits::default();
         limits.payload_bytes = self.max_payload_bytes.unwrap_or(limits.payload_bytes);

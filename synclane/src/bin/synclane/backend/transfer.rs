@@ -7,7 +7,7 @@ use synclane::{ErrorKind, SyncProvider};
 use super::sizes::Sizes;
 use super::{Backend, IfMissing, with};
 use crate::credentials::{self, Credentials};
-use crate::ending::{Advise, Done, Ending};
+use crate::exit::{CommandResult, HintFor, Outcome};
 use crate::output::{count, note, print, print_json, progress_bar};
 
 const RUN_AGAIN: &str = "run the same command again; it carries on from where it stopped";
@@ -30,7 +30,7 @@ pub(crate) struct Replay {
 }
 
 impl Replay {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let mut replay = audit::Replay::new(&self.paths);
         if let Some(workspace) = &self.workspace {
             replay = replay.with_workspace(workspace);
@@ -41,7 +41,9 @@ impl Replay {
                 bar.set_length(all);
                 bar.set_position(done);
             });
-            let replayed = replaying.await.advise(ErrorKind::Unavailable, RUN_AGAIN)?;
+            let replayed = replaying
+                .await
+                .hint_for(ErrorKind::Unavailable, RUN_AGAIN)?;
             for path in &replayed.torn {
                 note!(
                     "warning: the last line of {} is torn, and was left out",
@@ -70,7 +72,7 @@ impl Replay {
                     replayed.superseded
                 ))?,
             }
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         let builder = self.backend.credentials.provider(&self.backend.url)?;
         with(self.sizes.apply(builder), IfMissing::Create, work).await
@@ -106,9 +108,10 @@ pub(crate) struct Copy {
 }
 
 impl Copy {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         // The source's secrets must not reach another host.
-        let to = credentials::signing_in(&self.to, self.to_token_file.clone(), "SYNCLANE_TO")?;
+        let to =
+            credentials::signed_in_provider(&self.to, self.to_token_file.clone(), "SYNCLANE_TO")?;
         let from = self.credentials.provider(&self.from)?;
         let work = async |source: &dyn SyncProvider| {
             let copy = async |target: &dyn SyncProvider| self.copy(source, target).await;
@@ -117,14 +120,14 @@ impl Copy {
         with(from, IfMissing::Fail, work).await
     }
 
-    async fn copy(&self, source: &dyn SyncProvider, target: &dyn SyncProvider) -> Ending {
+    async fn copy(&self, source: &dyn SyncProvider, target: &dyn SyncProvider) -> CommandResult {
         let bar = progress_bar("copying", "{human_pos}/{human_len}");
         let copy = WorkspaceCopy::new(&self.workspace);
         let copying = copy.run_with_progress(source, target, move |copied| {
             bar.set_length(copied.head.get());
             bar.set_position(copied.cursor.get());
         });
-        let copied = copying.await.advise(ErrorKind::Unavailable, RUN_AGAIN)?;
+        let copied = copying.await.hint_for(ErrorKind::Unavailable, RUN_AGAIN)?;
         if source.membership().is_none() || target.membership().is_none() {
             note!("warning: members are not copied through a gateway; use `synclane member add`");
         }
@@ -137,6 +140,6 @@ impl Copy {
                 copied.cursor
             ))?,
         }
-        Ok(Done::Well)
+        Ok(Outcome::Success)
     }
 }

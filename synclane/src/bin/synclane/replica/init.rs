@@ -4,7 +4,7 @@ use clap::Args;
 use synclane::{Filter, ProviderUrl, Result, Schema};
 
 use super::{Db, REMOTE};
-use crate::ending::{Done, Ending, invalid};
+use crate::exit::{CommandResult, Outcome, invalid};
 use crate::output::note;
 
 #[derive(Args)]
@@ -32,7 +32,7 @@ pub(crate) struct Init {
 }
 
 impl Init {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let url: ProviderUrl = self.remote.parse()?;
         let remote = storable(&url)?;
         let mut builder = self.db.builder()?.with_workspace(&self.workspace);
@@ -67,10 +67,10 @@ impl Init {
         if url.provider_id() == "memory" {
             note!("warning: `memory:` forgets all that it is sent when each command ends");
         }
-        Ok(Done::Well)
+        Ok(Outcome::Success)
     }
 
-    /// None leaves the replica's filter as it is.
+    /// The filter that the options ask for, or `None` to keep the replica's filter.
     fn filter(&self) -> Option<Filter> {
         let mut filter = Filter::all();
         if !self.tables.is_empty() {
@@ -83,7 +83,7 @@ impl Init {
     }
 }
 
-/// The URL with no password, and meaning the same from any directory.
+/// The URL as it is stored: without a password, and with an absolute path.
 fn storable(url: &ProviderUrl) -> Result<String> {
     let Some(path) = url.path() else {
         return Ok(url.to_string());

@@ -1,7 +1,7 @@
 use clap::Args;
 
 use super::Db;
-use crate::ending::Ending;
+use crate::exit::CommandResult;
 
 #[derive(Args)]
 pub(crate) struct Inspect {
@@ -14,7 +14,7 @@ pub(crate) struct Inspect {
 
 impl Inspect {
     #[cfg(feature = "server")]
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         use crate::backend::listen;
 
         let inspect = async |replica: &synclane::Replica| {
@@ -23,13 +23,13 @@ impl Inspect {
             let stopped = crate::shutdown::requested()?;
             listen::announce(&listener)?;
             synclane::inspector::serve(replica.clone(), listener, stopped).await?;
-            Ok(crate::ending::Done::Well)
+            Ok(crate::exit::Outcome::Success)
         };
         self.db.with(inspect).await
     }
 
     #[cfg(not(feature = "server"))]
-    pub(crate) async fn run(self) -> Ending {
-        Err(crate::ending::feature_is_off("`inspect`", "server"))
+    pub(crate) async fn run(self) -> CommandResult {
+        Err(crate::exit::feature_is_off("`inspect`", "server"))
     }
 }

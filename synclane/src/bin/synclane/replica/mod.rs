@@ -26,12 +26,12 @@ pub(crate) use self::sync::Sync;
 pub(crate) use self::verify::Verify;
 pub(crate) use self::write::{Delete, Patch, Put};
 use crate::credentials::{self, Credentials};
-use crate::ending::{Advise, Ending, Stop, invalid};
+use crate::exit::{CommandError, CommandResult, HintFor, invalid};
 
 /// The replica's setting that holds the URL of its remote.
 const REMOTE: &str = "remote";
 
-/// Which replica.
+/// The options that name a replica.
 #[derive(Args)]
 struct Db {
     /// The replica
@@ -51,7 +51,7 @@ impl Db {
         )
     }
 
-    fn builder(&self) -> Result<ReplicaBuilder, Stop> {
+    fn builder(&self) -> Result<ReplicaBuilder, CommandError> {
         let builder = Replica::builder(&self.path);
         match self.key()? {
             None => Ok(builder),
@@ -59,17 +59,17 @@ impl Db {
             Some(key) => Ok(builder.with_key(encryption_key(&key)?)),
             // Going on would store in the clear what was meant to be encrypted.
             #[cfg(not(feature = "encryption"))]
-            Some(_) => Err(crate::ending::feature_is_off("a key", "encryption")),
+            Some(_) => Err(crate::exit::feature_is_off("a key", "encryption")),
         }
     }
 
     /// Opens the replica, which must exist, and closes it however `work` ends.
-    async fn with(&self, work: impl AsyncFnOnce(&Replica) -> Ending) -> Ending {
+    async fn with(&self, work: impl AsyncFnOnce(&Replica) -> CommandResult) -> CommandResult {
         let opened = self.builder()?.open().await;
-        let replica = opened.advise(ErrorKind::NotFound, self.how_to_init())?;
-        let ending = work(&replica).await;
+        let replica = opened.hint_for(ErrorKind::NotFound, self.how_to_init())?;
+        let result = work(&replica).await;
         let closed = replica.close().await;
-        ending.and_then(|done| Ok(closed.map(|()| done)?))
+        result.and_then(|done| Ok(closed.map(|()| done)?))
     }
 
     fn how_to_init(&self) -> String {
@@ -79,7 +79,7 @@ impl Db {
         )
     }
 
-    /// A command on this replica, to suggest.
+    /// The command line that runs `name` on this replica, for use in hints.
     fn command(&self, name: &str) -> String {
         format!("synclane {name} --db {}", self.path.display())
     }
@@ -89,10 +89,10 @@ impl Db {
         &self,
         replica: &Replica,
         credentials: &Credentials,
-    ) -> Result<Arc<dyn SyncProvider>, Stop> {
+    ) -> Result<Arc<dyn SyncProvider>, CommandError> {
         let url = replica.setting(REMOTE).await?;
         let url = (url.ok_or_else(|| invalid("the replica has no remote")))
-            .advise(ErrorKind::Invalid, self.how_to_init())?;
+            .hint_for(ErrorKind::Invalid, self.how_to_init())?;
         // An empty file in place of a missing one would look like a server that
         // has lost everything, and the replica would follow it.
         let is_new = replica.status().await?.cursor.is_zero();
@@ -102,8 +102,8 @@ impl Db {
         if !is_convex || credentials::convex_key()?.is_some() {
             builder = builder.with_schema(replica.schema().clone());
         }
-        let advice = "put the remote's file back, or name another with `synclane init`";
-        builder.open().await.advise(ErrorKind::NotFound, advice)
+        let hint = "put the remote's file back, or name another with `synclane init`";
+        builder.open().await.hint_for(ErrorKind::NotFound, hint)
     }
 }
 
@@ -122,7 +122,7 @@ fn encryption_key(text: &str) -> synclane::Result<synclane::EncryptionKey> {
     }
 }
 
-/// Which record.
+/// The arguments that name a record.
 #[derive(Args)]
 struct Record {
     /// The record's table

@@ -9,7 +9,7 @@ use synclane::{
 };
 
 use super::{Db, Record};
-use crate::ending::{Advise, Done, Ending};
+use crate::exit::{CommandResult, HintFor, Outcome};
 use crate::output::{Output, cell, count, note, time};
 
 #[derive(Args)]
@@ -49,7 +49,7 @@ struct Listed<'a> {
 }
 
 impl Outbox {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let work = async |replica: &Replica| {
             let Some((decision, id)) = self.action.zip(self.id) else {
                 return self.list(replica).await;
@@ -58,18 +58,18 @@ impl Outbox {
                 Decision::Retry => replica.outbox().retry(id).await,
                 Decision::Discard => replica.outbox().discard(id).await,
             };
-            let advice = format!("`{}` lists the entries", self.db.command("outbox"));
-            decided.advise(ErrorKind::NotFound, advice)?;
+            let hint = format!("`{}` lists the entries", self.db.command("outbox"));
+            decided.hint_for(ErrorKind::NotFound, hint)?;
             match decision {
                 Decision::Retry => note!("entry {id} goes out with the next sync"),
                 Decision::Discard => note!("entry {id} is discarded"),
             }
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(work).await
     }
 
-    async fn list(&self, replica: &Replica) -> Ending {
+    async fn list(&self, replica: &Replica) -> CommandResult {
         let filter = match (self.history, self.lost) {
             (true, _) => EntryFilter::all(),
             (_, true) => EntryFilter::lost(),
@@ -100,7 +100,7 @@ impl Outbox {
             let command = self.db.command("resolve");
             note!("settle a conflict with `{command} TABLE KEY --keep mine|theirs`");
         }
-        Ok(Done::Well)
+        Ok(Outcome::Success)
     }
 }
 
@@ -136,23 +136,23 @@ impl Listed<'_> {
             detail("fields", &entry.lost_fields.join(", "))?;
         }
         if let Some(conflict) = self.conflict {
-            detail("base", side(conflict.base.as_ref()))?;
-            detail("mine", side(conflict.mine.as_ref()))?;
-            return detail("theirs", side(conflict.theirs.as_ref()));
+            detail("base", record_text(conflict.base.as_ref()))?;
+            detail("mine", record_text(conflict.mine.as_ref()))?;
+            return detail("theirs", record_text(conflict.theirs.as_ref()));
         }
         if let Some(value) =
-            written(entry).filter(|_| entry.has_lost() || entry.state.needs_decision())
+            written_values(entry).filter(|_| entry.has_lost() || entry.state.needs_decision())
         {
             detail("mine", value.as_str())?;
         }
         match entry.has_lost() {
-            true => detail("theirs", side(entry.theirs.as_ref())),
+            true => detail("theirs", record_text(entry.theirs.as_ref())),
             false => Ok(()),
         }
     }
 }
 
-pub(super) fn side(record: Option<&Payload>) -> &str {
+pub(super) fn record_text(record: Option<&Payload>) -> &str {
     record.map_or("(no record)", Payload::as_str)
 }
 
@@ -168,7 +168,7 @@ pub(super) fn summary(entry: &Entry) -> String {
 }
 
 /// The values that an entry writes.
-pub(super) fn written(entry: &Entry) -> Option<&Payload> {
+pub(super) fn written_values(entry: &Entry) -> Option<&Payload> {
     match &entry.action {
         Action::Put { payload, .. } | Action::Patch { payload, .. } => Some(payload),
         Action::Call { body, .. } => body.as_ref(),
@@ -228,7 +228,7 @@ enum Side {
 }
 
 impl Resolve {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let resolution = match (&self.merged, self.keep) {
             (Some(json), _) => Resolution::Merged(super::write::object(json)?),
             (None, Some(Side::Mine)) => Resolution::Mine,
@@ -236,9 +236,9 @@ impl Resolve {
         };
         let resolve = async |replica: &Replica| {
             let Record { table, key } = &self.record;
-            let advice = format!("`{}` lists the conflicts", self.db.command("outbox"));
-            (replica.resolve(table, key, resolution).await).advise(ErrorKind::NotFound, advice)?;
-            Ok(Done::Well)
+            let hint = format!("`{}` lists the conflicts", self.db.command("outbox"));
+            (replica.resolve(table, key, resolution).await).hint_for(ErrorKind::NotFound, hint)?;
+            Ok(Outcome::Success)
         };
         self.db.with(resolve).await
     }

@@ -5,7 +5,7 @@ use serde::{Serialize, Serializer};
 use synclane::{Collection, Error, ErrorKind, Payload, RecordKey, Replica, Result};
 
 use super::{Db, Record, check_table};
-use crate::ending::{Advise, Done, Ending, invalid};
+use crate::exit::{CommandResult, HintFor, Outcome, invalid};
 use crate::output::{Output, note, print};
 
 #[derive(Args)]
@@ -17,7 +17,7 @@ pub(crate) struct Get {
 }
 
 impl Get {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let Record { table, key } = &self.record;
         let get = async |replica: &Replica| {
             check_table(replica, table)?;
@@ -27,7 +27,7 @@ impl Get {
                 Error::new(ErrorKind::NotFound, message)
             })?;
             print(payload.as_str())?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(get).await
     }
@@ -45,7 +45,7 @@ pub(crate) struct Export {
 }
 
 impl Export {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let export = async |replica: &Replica| {
             check_table(replica, &self.table)?;
             if !replica.tables().await?.contains(&self.table) {
@@ -62,13 +62,13 @@ impl Export {
                 }
             }
             output.flush()?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(export).await
     }
 
-    /// The table at one moment. Writers wait while it is read, and so it goes to a
-    /// temporary file first: they must not wait for a slow reader of the output too.
+    /// Copies the table to a temporary file while it holds the write lock. Printing
+    /// directly would make other writers wait for a slow reader of the output.
     async fn snapshot(
         &self,
         replica: &Replica,
@@ -78,13 +78,13 @@ impl Export {
         impl<T: Read + Write + Seek> Spool for T {}
 
         let mut spool: Box<dyn Spool> = match self.db.key()? {
-            // What is encrypted at rest never touches a disk in the clear.
+            // Records of an encrypted replica must not reach the disk unencrypted.
             Some(_) => Box::new(Cursor::new(Vec::new())),
             None => Box::new(tempfile::tempfile().map_err(spool_failed)?),
         };
-        let mut standstill = replica.batch().await?;
+        let mut write_lock = replica.batch().await?;
         // A batch takes the file's lock with its first step.
-        standstill.get(records, "-").await?;
+        write_lock.get(records, "-").await?;
         let (mut lines, mut after) = (BufWriter::new(&mut spool), String::new());
         loop {
             let page = records.list_after(&after, PAGE).await?;
@@ -95,7 +95,7 @@ impl Export {
                 .map_err(spool_failed)?;
         }
         lines.flush().map_err(spool_failed)?;
-        drop((standstill, lines));
+        drop((write_lock, lines));
         spool.rewind().map_err(spool_failed)?;
         Ok(BufReader::new(spool))
     }
@@ -124,25 +124,25 @@ impl Serialize for Row<'_> {
 }
 
 impl Query {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let query = async |replica: &Replica| {
             let rows = replica.query(&self.sql).rows().await?;
             // To the library, a table that has had no records yet is merely empty.
             let known = replica.tables().await?;
             let is_known = |name: &String| known.iter().any(|it| it.eq_ignore_ascii_case(name));
             if let Some(unknown) = rows.tables.iter().find(|name| !is_known(name)) {
-                let advice = match known.is_empty() {
+                let hint = match known.is_empty() {
                     true => "the replica has no tables yet; sync it, or write a record".into(),
                     false => format!("its tables are {}", known.join(", ")),
                 };
                 return Err(invalid(format!("the replica has no table {unknown}")))
-                    .advise(ErrorKind::Invalid, advice);
+                    .hint_for(ErrorKind::Invalid, hint);
             }
             let columns = distinct(rows.columns);
             let mut output = Output::new();
             (rows.rows.iter()).try_for_each(|row| output.json(&Row(&columns, row)))?;
             output.flush()?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(query).await
     }

@@ -3,7 +3,7 @@ use serde::Serialize;
 use synclane::{DeviceId, Filter, Replica, UserId, WorkspaceId};
 
 use super::{Db, REMOTE};
-use crate::ending::{Done, Ending};
+use crate::exit::{CommandResult, Outcome};
 use crate::output::{cell, print, print_json, time};
 
 #[derive(Args)]
@@ -29,7 +29,7 @@ struct Report<'a> {
 }
 
 impl Status {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let show = async |replica: &Replica| {
             let report = Report {
                 workspace: replica.workspace(),
@@ -43,7 +43,7 @@ impl Status {
                 true => print_json(&report)?,
                 false => print(&report.table())?,
             }
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(show).await
     }

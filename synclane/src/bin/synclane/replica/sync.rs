@@ -9,9 +9,9 @@ use synclane::{
 };
 
 use super::Db;
-use super::outbox::{Entries, summary, written};
+use super::outbox::{Entries, summary, written_values};
 use crate::credentials::Credentials;
-use crate::ending::{Advise, Done, Ending, Stop};
+use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
 use crate::output::{cell, count, note, print, print_json, progress_bar};
 use crate::shutdown;
 
@@ -22,7 +22,7 @@ const NAMED: usize = 10;
 pub(crate) struct Sync {
     #[command(flatten)]
     db: Db,
-    /// Keep syncing until interrupted, and ride out any trouble
+    /// Keep syncing until interrupted, and retry after any error
     #[arg(long)]
     follow: bool,
     /// Print what the sync did as one JSON object
@@ -33,36 +33,38 @@ pub(crate) struct Sync {
 }
 
 impl Sync {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let sync = async |replica: &Replica| {
             match self.follow {
                 true => self.follow(replica).await?,
                 false => self.once(replica).await?,
             }
-            undecided(&self.db, replica).await
+            report_undecided(&self.db, replica).await
         };
         self.db.with(sync).await
     }
 
-    async fn once(&self, replica: &Replica) -> Result<(), Stop> {
-        let advice = "nothing is lost; sync again when the remote can be reached";
+    async fn once(&self, replica: &Replica) -> Result<(), CommandError> {
+        let hint = "nothing is lost; sync again when the remote can be reached";
         let remote = self.db.remote(replica, &self.credentials).await;
-        let remote = remote.advise(ErrorKind::Unavailable, advice)?;
+        let remote = remote.hint_for(ErrorKind::Unavailable, hint)?;
         let run = sync_once(&self.db, replica, &*remote).await;
         remote.dispose().await;
-        let run = run.advise(ErrorKind::Unavailable, advice)?;
+        let run = run.hint_for(ErrorKind::Unavailable, hint)?;
         Ok(match self.json {
             true => print_json(&run),
             false => print(&format!("pushed {}, pulled {}", run.pushed, run.pulled)),
         }?)
     }
 
-    async fn follow(&self, replica: &Replica) -> Result<(), Stop> {
+    async fn follow(&self, replica: &Replica) -> Result<(), CommandError> {
         let mut stopped = pin!(shutdown::requested()?);
         let opening = async {
             loop {
                 match self.db.remote(replica, &self.credentials).await {
-                    Err(Stop::Failed(error, _)) if error.kind() == ErrorKind::Unavailable => {
+                    Err(CommandError::Failed(error, _))
+                        if error.kind() == ErrorKind::Unavailable =>
+                    {
                         note!("offline: {error:#}");
                         tokio::time::sleep(Duration::from_secs(5)).await;
                     }
@@ -80,7 +82,7 @@ impl Sync {
         loop {
             tokio::select! {
                 () = &mut stopped => break,
-                Some(event) = events.next() => tell(&event),
+                Some(event) = events.next() => report_event(&event),
                 Some(Ok(status)) = statuses.next() => {
                     let now = (status.connection, status.problem);
                     if now.0 != Connection::Syncing && now != shown {
@@ -99,7 +101,7 @@ impl Sync {
     }
 }
 
-/// Syncs with a progress bar, and tells of the local values that lost.
+/// Syncs with a progress bar, and reports the local values that lost.
 pub(super) async fn sync_once(
     db: &Db,
     replica: &Replica,
@@ -111,13 +113,13 @@ pub(super) async fn sync_once(
     let mut ticks = tokio::time::interval(Duration::from_millis(250));
     ticks.reset();
     let run = loop {
-        // Looking at the status must not keep the sync from being polled.
+        // The sync must keep running while the status is read for the bar.
         let beside = async {
             tokio::select! {
                 Some(event) = events.next() => if let Event::ScanStarted { .. } = event {
-                    bar.suspend(|| tell(&event));
+                    bar.suspend(|| report_event(&event));
                 },
-                _ = ticks.tick(), if !bar.is_hidden() => show(&bar, replica, pending).await,
+                _ = ticks.tick(), if !bar.is_hidden() => show_progress(&bar, replica, pending).await,
                 else => std::future::pending().await,
             }
         };
@@ -129,12 +131,12 @@ pub(super) async fn sync_once(
     };
     drop(bar);
     if pending > 0 || run.as_ref().is_ok_and(|run| run.pushed > 0) {
-        tell_lost(db, replica, began).await?;
+        report_losses(db, replica, began).await?;
     }
     run
 }
 
-async fn show(bar: &ProgressBar, replica: &Replica, pending: u64) {
+async fn show_progress(bar: &ProgressBar, replica: &Replica, pending: u64) {
     let Ok(status) = replica.status().await else {
         return;
     };
@@ -152,10 +154,12 @@ async fn show(bar: &ProgressBar, replica: &Replica, pending: u64) {
     bar.set_position(done);
 }
 
-fn tell(event: &Event) {
+fn report_event(event: &Event) {
     match event {
-        Event::Lost { entry, .. } => note!("{}", loss(entry)),
-        Event::Conflict { entry, .. } | Event::Failed { entry, .. } => note!("{}", trouble(entry)),
+        Event::Lost { entry, .. } => note!("{}", describe_loss(entry)),
+        Event::Conflict { entry, .. } | Event::Failed { entry, .. } => {
+            note!("{}", describe_undecided(entry))
+        }
         Event::ScanStarted { reason, .. } => match reason {
             ScanReason::Restored => note!("the server was restored or replaced; reading it anew"),
             ScanReason::Compacted => note!("the server has compacted its log; reading it anew"),
@@ -168,14 +172,15 @@ fn tell(event: &Event) {
     }
 }
 
-/// It reads the history and not the events, since another process may have led.
-async fn tell_lost(db: &Db, replica: &Replica, since: Timestamp) -> Result<()> {
+/// Reports the writes that lost since a time. It reads the outbox history and not the
+/// events, because another process may have done the sync.
+async fn report_losses(db: &Db, replica: &Replica, since: Timestamp) -> Result<()> {
     let (mut entries, mut lost) = (Entries::new(replica, EntryFilter::lost()), 0);
     while let Some(entry) = entries.next().await? {
         if entry.settled_at >= Some(since) {
             lost += 1;
             if lost <= NAMED {
-                note!("{}", loss(&entry));
+                note!("{}", describe_loss(&entry));
             }
         }
     }
@@ -186,19 +191,21 @@ async fn tell_lost(db: &Db, replica: &Replica, since: Timestamp) -> Result<()> {
     Ok(())
 }
 
-fn loss(entry: &Entry) -> String {
+fn describe_loss(entry: &Entry) -> String {
     let fields = match entry.lost_fields.is_empty() {
         true => String::new(),
         false => format!(" in {}", cell(&entry.lost_fields.join(", "))),
     };
-    let mut value = written(entry).map_or("", |json| json.as_str()).to_owned();
+    let mut value = written_values(entry)
+        .map_or("", |json| json.as_str())
+        .to_owned();
     if let Some((cut, _)) = value.char_indices().nth(100) {
         value.replace_range(cut.., "…");
     }
     format!("lost{fields}: {} {value}", summary(entry))
 }
 
-fn trouble(entry: &Entry) -> String {
+fn describe_undecided(entry: &Entry) -> String {
     let reason = cell(entry.reason.as_deref().unwrap_or("no reason is known"));
     format!(
         "{} (entry {}): {}: {reason}",
@@ -209,19 +216,19 @@ fn trouble(entry: &Entry) -> String {
 }
 
 /// Names the entries that wait for a decision, if any do.
-pub(super) async fn undecided(db: &Db, replica: &Replica) -> Ending {
+pub(super) async fn report_undecided(db: &Db, replica: &Replica) -> CommandResult {
     let status = replica.status().await?;
     if !status.needs_decision() {
-        return Ok(Done::Well);
+        return Ok(Outcome::Success);
     }
     let filter = EntryFilter::needing_decision().with_limit(NAMED);
     for entry in replica.outbox().list(filter).await? {
-        note!("{}", trouble(&entry));
+        note!("{}", describe_undecided(&entry));
     }
     let (failed, conflicts) = (status.failed, status.conflicts);
     note!(
         "waiting for a decision: {failed} failed, {conflicts} in conflict; see `{}`",
         db.command("outbox")
     );
-    Ok(Done::Undecided)
+    Ok(Outcome::NeedsDecision)
 }

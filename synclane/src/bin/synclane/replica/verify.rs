@@ -1,10 +1,10 @@
 use clap::Args;
 use synclane::{RecordKey, Replica, SyncProvider, Verification};
 
-use super::outbox::side;
+use super::outbox::record_text;
 use super::{Db, sync};
 use crate::credentials::Credentials;
-use crate::ending::{Done, Ending};
+use crate::exit::{CommandResult, Outcome};
 use crate::output::{count, note, print, print_json};
 
 #[derive(Args)]
@@ -25,17 +25,17 @@ pub(crate) struct Verify {
 }
 
 impl Verify {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let verify = async |replica: &Replica| {
             let remote = self.db.remote(replica, &self.credentials).await?;
-            let ending = self.compare(replica, &*remote).await;
+            let result = self.compare(replica, &*remote).await;
             remote.dispose().await;
-            ending
+            result
         };
         self.db.with(verify).await
     }
 
-    async fn compare(&self, replica: &Replica, remote: &dyn SyncProvider) -> Ending {
+    async fn compare(&self, replica: &Replica, remote: &dyn SyncProvider) -> CommandResult {
         let mut found = replica.verify(remote).await?;
         if self.repair && (!found.is_sound() || found.behind > 0 || found.restored) {
             note!("{}", describe(&found));
@@ -62,8 +62,8 @@ impl Verify {
         }
         let is_late = found.behind > 0 && !self.allow_behind && !self.repair;
         Ok(match found.is_sound() && !is_late {
-            true => Done::Well,
-            false => Done::Badly,
+            true => Outcome::Success,
+            false => Outcome::CheckFailed,
         })
     }
 }
@@ -74,8 +74,8 @@ fn describe(found: &Verification) -> String {
         text += &format!(
             "{}\n  local  {}\n  remote {}\n",
             RecordKey::new(&difference.table, &difference.key),
-            side(difference.local.as_ref()),
-            side(difference.remote.as_ref()),
+            record_text(difference.local.as_ref()),
+            record_text(difference.remote.as_ref()),
         );
     }
     let unnamed = found

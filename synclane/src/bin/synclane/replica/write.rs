@@ -3,12 +3,12 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use synclane::{Collection, ConflictPolicy, ErrorKind, Payload, Replica, Result};
 
 use super::{Db, Record};
-use crate::ending::{Advise, Done, Ending, invalid};
+use crate::exit::{CommandResult, HintFor, Outcome, invalid};
 
 /// The options of a write.
 #[derive(Args)]
 pub(super) struct Options {
-    /// How to settle a contest with another device's write; by default as the schema says
+    /// How to settle a conflict with another device's write; by default as the schema says
     #[arg(long, value_name = "POLICY", value_parser = policies())]
     on_conflict: Option<ConflictPolicy>,
     /// The project that a new record belongs to
@@ -55,12 +55,12 @@ pub(crate) struct Put {
 }
 
 impl Put {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let payload = object(&self.json)?;
         let put = async |replica: &Replica| {
             let records = self.options.collection(replica, &self.record.table);
             records.put(&self.record.key, &payload).await?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(put).await
     }
@@ -83,14 +83,14 @@ pub(crate) struct Patch {
 }
 
 impl Patch {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let set = self.json.as_deref().map(object).transpose()?;
         let patch = async |replica: &Replica| {
             let records = self.options.collection(replica, &self.record.table);
             let patch = synclane::Patch::new(set, self.unset);
             (records.apply(&self.record.key, patch).await)
-                .advise(ErrorKind::NotFound, "`synclane put` creates a record")?;
-            Ok(Done::Well)
+                .hint_for(ErrorKind::NotFound, "`synclane put` creates a record")?;
+            Ok(Outcome::Success)
         };
         self.db.with(patch).await
     }
@@ -107,11 +107,11 @@ pub(crate) struct Delete {
 }
 
 impl Delete {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let delete = async |replica: &Replica| {
             let records = self.options.collection(replica, &self.record.table);
             records.delete(&self.record.key).await?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(delete).await
     }

@@ -1,10 +1,10 @@
-//! Reads text as people save it, and gives it as UTF-8.
+//! Reads UTF-8 or UTF-16 text, with or without a byte-order mark, as plain UTF-8.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
 use synclane::{Error, Result};
 
-use crate::ending::invalid;
+use crate::exit::invalid;
 
 const BUFFER: usize = 64 << 10;
 
@@ -43,7 +43,7 @@ pub(super) fn utf8(mut input: impl Read + 'static) -> Result<Box<dyn BufRead>> {
     })
 }
 
-/// All of a small input.
+/// Reads a small input whole.
 pub(in crate::replica) fn read_text(input: impl Read + 'static) -> Result<String> {
     const MOST: u64 = 64 << 20;
     let text = io::read_to_string(utf8(input)?.take(MOST)).map_err(unreadable)?;
@@ -60,7 +60,7 @@ pub(super) fn unreadable(cause: io::Error) -> Error {
 struct Utf16<R> {
     bytes: R,
     unit: ByteOrder,
-    /// Kept back until the text before it is read, so that its line is known.
+    /// A decoding error is returned only after the text before it, so that its line is known.
     fault: Option<io::Error>,
 }
 

@@ -17,7 +17,7 @@ pub(super) use self::encoding::read_text;
 use self::objects::{Objects, at_line};
 use super::write::Options;
 use super::{Db, check_table};
-use crate::ending::{Done, Ending, invalid};
+use crate::exit::{CommandResult, Outcome, invalid};
 use crate::output::{count, note, print, progress_bar};
 
 const CHUNK_RECORDS: usize = 2000;
@@ -45,7 +45,7 @@ struct Row {
 }
 
 impl Import {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let import = async |replica: &Replica| {
             check_table(replica, &self.table)?;
             let name = match self.reads_stdin() {
@@ -59,7 +59,7 @@ impl Import {
                 note!("warning: {name} has no records");
             }
             print(&format!("imported {}", count(records, "record")))?;
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.db.with(import).await
     }
@@ -88,7 +88,7 @@ impl Import {
         let (mut keys, hasher) = (HashSet::new(), RandomState::new());
         let (mut repeats, mut first_repeat) = (0, None);
         loop {
-            // The end is a message of its own, so that a reader that dies commits nothing.
+            // The reader sends the end of the input as a message, so nothing is committed if it dies.
             let chunk = chunks.recv().await;
             let rows = chunk.ok_or_else(|| invalid("reading was cut short"))??;
             if rows.is_empty() {
@@ -105,7 +105,7 @@ impl Import {
                 .iter()
                 .map(|row| (row.key.clone(), row.payload.clone()));
             let written = batch.put_many(&records, pairs).await;
-            written.map_err(|error| self.blame(&rows, error))?;
+            written.map_err(|error| self.with_line_number(&rows, error))?;
         }
         bar.set_message("committing");
         batch.commit().await?;
@@ -120,7 +120,7 @@ impl Import {
     }
 
     /// Adds the line of the record that the replica's error names.
-    fn blame(&self, rows: &[Row], error: Error) -> Error {
+    fn with_line_number(&self, rows: &[Row], error: Error) -> Error {
         let is_named = |row: &&Row| {
             let name = format!("{}: ", RecordKey::new(&self.table, &row.key));
             error.message().starts_with(&name)
@@ -169,7 +169,7 @@ fn read_chunk(objects: &mut Objects<impl io::BufRead>, key_field: &str) -> Resul
     Ok(rows)
 }
 
-/// A number is the key that it is spelled as, so no digit of a long one is lost.
+/// The key in `field`. A number is taken as it is written, so a long one loses no digits.
 fn key_of(payload: &Payload, field: &str) -> Result<String> {
     let fields = Fields::of(payload)?;
     let Some(json) = fields.get(field) else {

@@ -7,10 +7,10 @@ use std::io::BufRead;
 use synclane::{Error, Payload, Result};
 
 use super::encoding::unreadable;
-use crate::ending::invalid;
+use crate::exit::invalid;
 
-/// The largest record fits, with plenty of indentation; a bracket that is never
-/// closed does not get to fill memory.
+/// The most text that one object may have. The largest record fits with plenty of
+/// indentation, and a bracket that is never closed cannot fill the memory.
 const OBJECT_BYTES: usize = 16 << 20;
 
 pub(super) struct Objects<R> {
@@ -68,7 +68,7 @@ impl<R: BufRead> Objects<R> {
                 {
                     Outside
                 }
-                // Some Windows tools end a file so.
+                // Some Windows tools end a file with this character.
                 (Some(0x1a), Outside) => Outside,
                 (Some(b','), Outside) => {
                     break "records with commas between them need `[` and `]` around them";
@@ -107,7 +107,7 @@ impl<R: BufRead> Objects<R> {
         (self.input.fill_buf()).map_err(|cause| at_line(line, unreadable(cause)))
     }
 
-    /// Reads on from an opening brace.
+    /// Reads the rest of an object, after its opening brace.
     fn object(&mut self) -> Result<(u64, Payload)> {
         let start = self.line;
         self.text.clear();
@@ -138,7 +138,7 @@ impl<R: BufRead> Objects<R> {
         }
     }
 
-    /// Most of a file is the inside of strings, which needs no look at each byte.
+    /// Copies a run of ordinary string characters at once. Most of a file consists of those.
     fn take_plain_text(&mut self) -> Result<()> {
         let mut text = std::mem::take(&mut self.text);
         let buffer = self.buffer()?;
@@ -168,7 +168,7 @@ impl<R: BufRead> Objects<R> {
         if is_cut_off && cause.is_eof() {
             return at_line(start, invalid("the record is far past the size limit"));
         }
-        // In JSON Lines, a record that is not closed is at fault, and not the next one.
+        // In JSON Lines, report the record that is not closed, and not the one after it.
         let mut lines = self.text.split(|byte| *byte == b'\n');
         let first = lines.next().unwrap_or_default();
         let next = lines.find(|line| !line.trim_ascii().is_empty());
@@ -183,7 +183,7 @@ impl<R: BufRead> Objects<R> {
             Some((reason, _)) => reason,
             None => &reason,
         };
-        // The parser counts a line break that it stumbles over toward the next line.
+        // The parser reports an unexpected line break as being on the next line.
         let line = start
             + cause
                 .line()

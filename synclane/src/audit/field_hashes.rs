@@ -4,18 +4,19 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use synclane_core::{Fields, Patch, Payload};
 
-/// A record in eight bytes a field: the hashes of each name and of each value's text.
-pub(super) struct Shape(Box<[(u32, u32)]>);
+/// The hashes of a record's field names and values, in order. They take eight bytes a
+/// field, so those of a whole workspace fit in memory.
+pub(super) struct FieldHashes(Box<[(u32, u32)]>);
 
-impl Shape {
+impl FieldHashes {
     pub(super) fn of(record: &Payload) -> Option<Self> {
         let fields = Fields::of(record).ok()?;
         let hashed = |name| (short_hash(name), short_hash(fields.get(name)));
         Some(Self(fields.names().map(hashed).collect()))
     }
 
-    /// The patch of the fields `changed`, if it turns this record into the very text
-    /// of `after`. It does not where a put also reordered or respelled fields.
+    /// The patch of the fields `changed`, if it turns this record into exactly the text of
+    /// `after`. There is none if a put also reordered fields or changed their white space.
     pub(super) fn patch_to(&self, after: &Payload, changed: &[String]) -> Option<Patch> {
         let mut fields = Fields::of(after).ok()?;
         if fields.to_payload().ok()? != *after {
@@ -76,7 +77,7 @@ mod tests {
         ] {
             let after: Payload = after.parse().unwrap();
             let changed = Vec::from_iter(changed.split_whitespace().map(String::from));
-            let patch = Shape::of(&before).unwrap().patch_to(&after, &changed);
+            let patch = FieldHashes::of(&before).unwrap().patch_to(&after, &changed);
             let patched = patch.map(|patch| patch.apply_to(&before).unwrap());
             assert_eq!(patched, is_found.then_some(after));
         }

@@ -1,4 +1,4 @@
-//! How a command ends: its exit code, and what it says last.
+//! Turns the result of a command into its exit code and its last message.
 
 use std::io;
 use std::process::ExitCode;
@@ -7,41 +7,41 @@ use synclane::{Error, ErrorKind};
 
 use crate::output::note;
 
-pub(crate) type Ending = Result<Done, Stop>;
+pub(crate) type CommandResult = Result<Outcome, CommandError>;
 
-/// A command ran to its end.
+/// The result of a command that ran to its end.
 #[derive(Clone, Copy)]
-pub(crate) enum Done {
-    Well,
-    /// What it checked is not right, as it has said.
-    Badly,
-    /// Entries wait for a decision.
-    Undecided,
+pub(crate) enum Outcome {
+    Success,
+    /// The command checked something and found it wrong. It has printed the details.
+    CheckFailed,
+    /// Outbox entries wait for a decision.
+    NeedsDecision,
 }
 
-/// A command stopped short.
-pub(crate) enum Stop {
-    /// With an error, and maybe what to do about it.
+/// Why a command stopped before its end.
+pub(crate) enum CommandError {
+    /// An error, with an optional hint on what to do about it.
     Failed(Error, Option<String>),
     /// The options do not go together.
     Usage(String),
     /// The arguments could not be parsed; the text is a whole message.
     Arguments(String),
-    /// With nothing more to say, as when the reader of its output has left.
-    Quietly,
+    /// There is nothing to report, for example because the output was piped to `head`.
+    Silent,
 }
 
-impl From<Error> for Stop {
+impl From<Error> for CommandError {
     fn from(error: Error) -> Self {
         Self::Failed(error, None)
     }
 }
 
-/// For errors of standard output only.
-impl From<io::Error> for Stop {
+/// This conversion is only for errors in writing to standard output.
+impl From<io::Error> for CommandError {
     fn from(cause: io::Error) -> Self {
         match cause.kind() {
-            io::ErrorKind::BrokenPipe => Self::Quietly,
+            io::ErrorKind::BrokenPipe => Self::Silent,
             _ => Error::new(ErrorKind::Storage, "cannot write the output")
                 .with_source(cause)
                 .into(),
@@ -49,18 +49,18 @@ impl From<io::Error> for Stop {
     }
 }
 
-/// Adds what to do next to errors of one kind.
-pub(crate) trait Advise<T> {
-    fn advise(self, kind: ErrorKind, advice: impl Into<String>) -> Result<T, Stop>;
+/// Adds a hint to a result if it is an error of the given kind and has no hint yet.
+pub(crate) trait HintFor<T> {
+    fn hint_for(self, kind: ErrorKind, hint: impl Into<String>) -> Result<T, CommandError>;
 }
 
-impl<T, E: Into<Stop>> Advise<T> for Result<T, E> {
-    fn advise(self, kind: ErrorKind, advice: impl Into<String>) -> Result<T, Stop> {
-        self.map_err(|stop| match stop.into() {
-            Stop::Failed(error, None) if error.kind() == kind => {
-                Stop::Failed(error, Some(advice.into()))
+impl<T, E: Into<CommandError>> HintFor<T> for Result<T, E> {
+    fn hint_for(self, kind: ErrorKind, hint: impl Into<String>) -> Result<T, CommandError> {
+        self.map_err(|error| match error.into() {
+            CommandError::Failed(error, None) if error.kind() == kind => {
+                CommandError::Failed(error, Some(hint.into()))
             }
-            stop => stop,
+            other => other,
         })
     }
 }
@@ -70,7 +70,7 @@ pub(crate) fn invalid(message: impl Into<String>) -> Error {
 }
 
 #[cfg(not(all(feature = "server", feature = "encryption")))]
-pub(crate) fn feature_is_off(what: &str, feature: &str) -> Stop {
+pub(crate) fn feature_is_off(what: &str, feature: &str) -> CommandError {
     let message = format!(
         "{what} needs the `{feature}` feature of synclane, which is off in this build; \
          build with `--features {feature}`"
@@ -78,30 +78,30 @@ pub(crate) fn feature_is_off(what: &str, feature: &str) -> Stop {
     Error::new(ErrorKind::Unsupported, message).into()
 }
 
-pub(crate) fn conclude(ending: Ending) -> ExitCode {
-    ExitCode::from(match ending {
-        Ok(Done::Well) | Err(Stop::Quietly) => 0,
-        Ok(Done::Badly) => 1,
-        Ok(Done::Undecided) => 3,
-        Err(Stop::Failed(error, advice)) => {
+pub(crate) fn report(result: CommandResult) -> ExitCode {
+    ExitCode::from(match result {
+        Ok(Outcome::Success) | Err(CommandError::Silent) => 0,
+        Ok(Outcome::CheckFailed) => 1,
+        Ok(Outcome::NeedsDecision) => 3,
+        Err(CommandError::Failed(error, hint)) => {
             note!("error: {error:#}");
-            if let Some(advice) = advice.as_deref().or(usual_advice(error.kind())) {
-                note!("hint: {advice}");
+            if let Some(hint) = hint.as_deref().or(default_hint(error.kind())) {
+                note!("hint: {hint}");
             }
             1
         }
-        Err(Stop::Usage(message)) => {
+        Err(CommandError::Usage(message)) => {
             note!("error: {message}");
             2
         }
-        Err(Stop::Arguments(message)) => {
+        Err(CommandError::Arguments(message)) => {
             note!("{}", message.trim_end());
             2
         }
     })
 }
 
-fn usual_advice(kind: ErrorKind) -> Option<&'static str> {
+fn default_hint(kind: ErrorKind) -> Option<&'static str> {
     Some(match kind {
         ErrorKind::Unauthenticated => {
             "put a valid token in SYNCLANE_TOKEN or pass --token-file; `synclane token` makes one. \

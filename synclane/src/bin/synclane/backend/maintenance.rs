@@ -6,7 +6,7 @@ use serde::Serialize;
 use synclane::{Compacted, Error, ErrorKind, Limits, Role, SyncProvider, UserId, WorkspaceId};
 
 use super::{Backend, IfMissing, Retention};
-use crate::ending::{Advise, Done, Ending};
+use crate::exit::{CommandResult, HintFor, Outcome};
 use crate::output::{Output, cell, count, note, print, print_json};
 
 #[derive(Args)]
@@ -41,7 +41,7 @@ enum Action {
 }
 
 impl Member {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         Limits::check_id("the workspace", &self.workspace)?;
         (self.user.iter()).try_for_each(|user| Limits::check_id("the user", user))?;
         let workspace = WorkspaceId::from(&self.workspace);
@@ -60,7 +60,7 @@ impl Member {
                     if !members.remove_member(&workspace, user).await? {
                         let message = format!("{user:?} is no member of {workspace:?}");
                         return Err(Error::new(ErrorKind::NotFound, message))
-                            .advise(ErrorKind::NotFound, "`synclane member list` names them");
+                            .hint_for(ErrorKind::NotFound, "`synclane member list` names them");
                     }
                     note!("{user:?} is no longer a member of {workspace:?}");
                 }
@@ -81,7 +81,7 @@ impl Member {
                     output.flush()?;
                 }
             }
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         // The first members are often added before the gateway has ever run.
         let if_missing = match self.action {
@@ -114,14 +114,14 @@ struct Collected {
 }
 
 impl Gc {
-    pub(crate) async fn run(self) -> Ending {
+    pub(crate) async fn run(self) -> CommandResult {
         let work = async |provider: &dyn SyncProvider| {
             let compaction = (provider.compaction())
                 .ok_or_else(|| Error::new(ErrorKind::Unsupported, "the backend cannot compact"))?;
             let workspaces = match &self.workspace {
                 Some(only) => vec![only.into()],
                 None => (compaction.workspaces().await)
-                    .advise(ErrorKind::Unsupported, "pass --workspace")?,
+                    .hint_for(ErrorKind::Unsupported, "pass --workspace")?,
             };
             for workspace in workspaces {
                 let compacted = compaction
@@ -143,7 +143,7 @@ impl Gc {
                     ))?,
                 }
             }
-            Ok(Done::Well)
+            Ok(Outcome::Success)
         };
         self.backend.with(IfMissing::Fail, work).await
     }
