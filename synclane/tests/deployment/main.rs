@@ -19,6 +19,7 @@ mod convex;
 mod crashes;
 mod disk;
 mod identity;
+mod leaders;
 mod network;
 #[cfg(feature = "postgres")]
 mod postgres;

@@ -1,10 +1,11 @@
+use std::fs::File;
 use std::path::PathBuf;
 
 use clap::Args;
-use synclane::{Filter, ProviderUrl, Result, Schema};
+use synclane::{ErrorKind, Filter, ProviderUrl, Result, Schema};
 
-use super::{Db, REMOTE};
-use crate::exit::{CommandResult, Outcome, invalid};
+use super::{Db, remote};
+use crate::exit::{CommandError, CommandResult, Outcome, invalid};
 use crate::output::note;
 
 #[derive(Args)]
@@ -34,7 +35,7 @@ pub(crate) struct Init {
 impl Init {
     pub(crate) async fn run(self) -> CommandResult {
         let url: ProviderUrl = self.remote.parse()?;
-        let remote = storable(&url)?;
+        let new_remote = storable(&url)?;
         let mut builder = self.db.builder()?.with_workspace(&self.workspace);
         if let Some(path) = &self.schema {
             builder = builder.with_schema(Schema::from_file(path)?);
@@ -49,15 +50,16 @@ impl Init {
             return Err(invalid("the remote must be another file than the replica").into());
         }
 
+        let _lock = self.lock_if_remote_changes(&new_remote).await?;
         let replica = builder.open().await?;
-        let before = replica.setting(REMOTE).await?;
-        replica.set_setting(REMOTE, &remote).await?;
+        let before = replica.setting(remote::SETTING).await?;
+        replica.set_setting(remote::SETTING, &new_remote).await?;
         replica.close().await?;
         let path = self.db.path.display();
-        match before.filter(|before| *before != remote) {
-            Some(before) => note!("{path} now syncs with {remote}, in place of {before}"),
+        match before.filter(|before| *before != new_remote) {
+            Some(before) => note!("{path} now syncs with {new_remote}, in place of {before}"),
             None => note!(
-                "{path} holds the workspace {:?} and syncs with {remote}",
+                "{path} holds the workspace {:?} and syncs with {new_remote}",
                 self.workspace
             ),
         }
@@ -68,6 +70,20 @@ impl Init {
             note!("warning: `memory:` forgets all that it is sent when each command ends");
         }
         Ok(Outcome::Success)
+    }
+
+    /// Opens the replica without the new schema and filter, so that a refusal changes nothing.
+    async fn lock_if_remote_changes(&self, new_remote: &str) -> Result<Option<File>, CommandError> {
+        let replica = match self.db.builder()?.open().await {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let lock = match replica.setting(remote::SETTING).await? {
+            Some(stored) if stored != new_remote => Some(remote::lock_for_change(&replica).await?),
+            _ => None,
+        };
+        replica.close().await?;
+        Ok(lock)
     }
 
     /// The filter that the options ask for, or `None` to keep the replica's filter.

@@ -5,16 +5,16 @@ mod init;
 mod inspect;
 mod outbox;
 mod read;
+mod remote;
 mod status;
 mod sync;
 mod verify;
 mod write;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use clap::Args;
-use synclane::{ErrorKind, ProviderUrl, Replica, ReplicaBuilder, SyncProvider};
+use synclane::{ErrorKind, Replica, ReplicaBuilder};
 
 pub(crate) use self::import::Import;
 pub(crate) use self::init::Init;
@@ -25,11 +25,8 @@ pub(crate) use self::status::Status;
 pub(crate) use self::sync::Sync;
 pub(crate) use self::verify::Verify;
 pub(crate) use self::write::{Delete, Patch, Put};
-use crate::credentials::{self, Credentials};
-use crate::exit::{CommandError, CommandResult, HintFor, invalid};
-
-/// The replica's setting that holds the URL of its remote.
-const REMOTE: &str = "remote";
+use crate::credentials;
+use crate::exit::{CommandError, CommandResult, HintFor};
 
 /// The options that name a replica.
 #[derive(Args)]
@@ -82,28 +79,6 @@ impl Db {
     /// The command line that runs `name` on this replica, for use in hints.
     fn command(&self, name: &str) -> String {
         format!("synclane {name} --db {}", self.path.display())
-    }
-
-    /// Opens the remote that `init` has noted.
-    async fn remote(
-        &self,
-        replica: &Replica,
-        credentials: &Credentials,
-    ) -> Result<Arc<dyn SyncProvider>, CommandError> {
-        let url = replica.setting(REMOTE).await?;
-        let url = (url.ok_or_else(|| invalid("the replica has no remote")))
-            .hint_for(ErrorKind::Invalid, self.how_to_init())?;
-        // An empty file in place of a missing one would look like a server that
-        // has lost everything, and the replica would follow it.
-        let is_new = replica.status().await?.cursor.is_zero();
-        let mut builder = credentials.provider(&url)?.with_create(is_new);
-        // Convex takes a schema from a server only.
-        let is_convex = url.parse::<ProviderUrl>()?.provider_id() == "convex";
-        if !is_convex || credentials::convex_key()?.is_some() {
-            builder = builder.with_schema(replica.schema().clone());
-        }
-        let hint = "put the remote's file back, or name another with `synclane init`";
-        builder.open().await.hint_for(ErrorKind::NotFound, hint)
     }
 }
 

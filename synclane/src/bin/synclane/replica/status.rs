@@ -2,7 +2,7 @@ use clap::Args;
 use serde::Serialize;
 use synclane::{DeviceId, Filter, Replica, UserId, WorkspaceId};
 
-use super::{Db, REMOTE};
+use super::{Db, remote};
 use crate::exit::{CommandResult, Outcome};
 use crate::output::{cell, print, print_json, time};
 
@@ -34,7 +34,7 @@ impl Status {
             let report = Report {
                 workspace: replica.workspace(),
                 device: replica.device(),
-                remote: replica.setting(REMOTE).await?,
+                remote: replica.setting(remote::SETTING).await?,
                 user: replica.user().await?,
                 filter: replica.filter().await?,
                 status: replica.status().await?,

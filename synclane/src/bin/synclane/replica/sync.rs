@@ -10,6 +10,7 @@ use synclane::{
 
 use super::Db;
 use super::outbox::{Entries, summary, written_values};
+use super::remote::Remote;
 use crate::credentials::Credentials;
 use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
 use crate::output::{cell, count, note, print, print_json, progress_bar};
@@ -35,21 +36,22 @@ pub(crate) struct Sync {
 impl Sync {
     pub(crate) async fn run(self) -> CommandResult {
         let sync = async |replica: &Replica| {
+            let remote = Remote::of(&self.db, replica).await?;
             match self.follow {
-                true => self.follow(replica).await?,
-                false => self.once(replica).await?,
+                true => self.follow(replica, &remote).await?,
+                false => self.once(replica, &remote).await?,
             }
             report_undecided(&self.db, replica).await
         };
         self.db.with(sync).await
     }
 
-    async fn once(&self, replica: &Replica) -> Result<(), CommandError> {
+    async fn once(&self, replica: &Replica, remote: &Remote) -> Result<(), CommandError> {
         let hint = "nothing is lost; sync again when the remote can be reached";
-        let remote = self.db.remote(replica, &self.credentials).await;
-        let remote = remote.hint_for(ErrorKind::Unavailable, hint)?;
-        let run = sync_once(&self.db, replica, &*remote).await;
-        remote.dispose().await;
+        let provider = remote.open(replica, &self.credentials, false).await;
+        let provider = provider.hint_for(ErrorKind::Unavailable, hint)?;
+        let run = sync_once(&self.db, replica, &*provider).await;
+        provider.dispose().await;
         let run = run.hint_for(ErrorKind::Unavailable, hint)?;
         Ok(match self.json {
             true => print_json(&run),
@@ -57,11 +59,11 @@ impl Sync {
         }?)
     }
 
-    async fn follow(&self, replica: &Replica) -> Result<(), CommandError> {
+    async fn follow(&self, replica: &Replica, remote: &Remote) -> Result<(), CommandError> {
         let mut stopped = pin!(shutdown::requested()?);
         let opening = async {
             loop {
-                match self.db.remote(replica, &self.credentials).await {
+                match remote.open(replica, &self.credentials, false).await {
                     Err(CommandError::Failed(error, _))
                         if error.kind() == ErrorKind::Unavailable =>
                     {
@@ -72,12 +74,12 @@ impl Sync {
                 }
             }
         };
-        let remote = tokio::select! {
-            remote = opening => remote?,
+        let provider = tokio::select! {
+            provider = opening => provider?,
             () = &mut stopped => return Ok(()),
         };
         let (mut events, mut statuses) = (replica.events(), replica.watch_status());
-        replica.connect(remote.clone());
+        replica.connect(provider.clone());
         let mut shown = (Connection::Disconnected, None);
         loop {
             tokio::select! {
@@ -96,7 +98,7 @@ impl Sync {
             }
         }
         replica.disconnect().await;
-        remote.dispose().await;
+        provider.dispose().await;
         Ok(())
     }
 }

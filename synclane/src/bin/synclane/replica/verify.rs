@@ -2,6 +2,7 @@ use clap::Args;
 use synclane::{RecordKey, Replica, SyncProvider, Verification};
 
 use super::outbox::record_text;
+use super::remote::Remote;
 use super::{Db, sync};
 use crate::credentials::Credentials;
 use crate::exit::{CommandResult, Outcome};
@@ -27,9 +28,10 @@ pub(crate) struct Verify {
 impl Verify {
     pub(crate) async fn run(self) -> CommandResult {
         let verify = async |replica: &Replica| {
-            let remote = self.db.remote(replica, &self.credentials).await?;
-            let result = self.compare(replica, &*remote).await;
-            remote.dispose().await;
+            let remote = Remote::of(&self.db, replica).await?;
+            let provider = remote.open(replica, &self.credentials, false).await?;
+            let result = self.compare(replica, &*provider).await;
+            provider.dispose().await;
             result
         };
         self.db.with(verify).await
