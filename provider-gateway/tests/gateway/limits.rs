@@ -130,3 +130,24 @@ async fn a_user_has_only_so_many_streams_and_gets_closed_ones_back() {
     drop(first);
     until(async || send(stream("editor")).await.status() == 200).await;
 }
+
+#[tokio::test]
+async fn a_huge_operation_id_is_not_repeated_for_each_member_of_its_group() {
+    // With an operation check the gateway rejects it, and without one the provider does.
+    let accept_all = |_: Option<&Identity>, _: &Scope, _: &Operation| Ok(());
+    let checking = Server::start(Auth::none(), |builder| {
+        builder.with_operation_check(accept_all)
+    });
+    for server in [checking.await, Server::open().await] {
+        let mut ops: Vec<_> = (0..100).map(|_| put("a").with_group("g")).collect();
+        ops[0].stamp.op_id = "x".repeat(100_000).into();
+        let request = json!(batch(ops)).to_string();
+        let answer = send(server.post("push", &request))
+            .await
+            .text()
+            .await
+            .unwrap();
+        assert_eq!(answer.matches("rejected").count(), 100);
+        assert!(answer.len() < 2 * request.len(), "{} bytes", answer.len());
+    }
+}

@@ -154,7 +154,9 @@ impl OpResult {
         Self {
             error: Some(format!("held back with its group: {reason}")),
             code: culprit.code,
-            held_by: Some(culprit.op_id.clone()),
+            // An id past the limit may have megabytes, and every member would repeat it.
+            held_by: (culprit.op_id.as_str().len() <= crate::Limits::ID_BYTES)
+                .then(|| culprit.op_id.clone()),
             ..Self::new(op_id, culprit.status)
         }
     }
