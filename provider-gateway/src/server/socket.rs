@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
@@ -39,11 +40,14 @@ impl Socket {
         let _ = tokio::time::timeout(LINGER, drain).await;
     }
 
-    fn watch<T>(
+    /// Fails a `write` of `slices` that has been waiting for the whole time-out, unless the
+    /// peer has read something in that time.
+    fn limit_wait(
         &mut self,
         cx: &mut Context<'_>,
-        write: Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
+        write: Poll<io::Result<usize>>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         if write.is_ready() {
             self.stalled = None;
             return write;
@@ -51,7 +55,14 @@ impl Socket {
         let timeout = self.timeout;
         let stalled = (self.stalled).get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)));
         ready!(stalled.as_mut().poll(cx));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        self.stalled = None;
+        // The system calls a socket writable only when much of its buffer is free, which can
+        // take a slow reader minutes. A direct write succeeds as soon as there is any room.
+        let write = SockRef::from(&self.stream).send_vectored(slices);
+        Poll::Ready(write.map_err(|cause| match cause.kind() {
+            io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
+            _ => cause,
+        }))
     }
 }
 
@@ -72,7 +83,7 @@ impl AsyncWrite for Socket {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        self.watch(cx, write)
+        self.limit_wait(cx, write, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -81,7 +92,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.watch(cx, write)
+        self.limit_wait(cx, write, slices)
     }
 
     // With this, hyper sends a shared page as it is, and makes no copy per stream.

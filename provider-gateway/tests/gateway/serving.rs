@@ -64,6 +64,37 @@ async fn a_client_that_stops_reading_is_cut_off_but_a_quiet_stream_is_not() {
 }
 
 #[tokio::test]
+async fn a_client_that_reads_slowly_is_not_cut_off() {
+    let timeout = Duration::from_secs(2);
+    let server = Server::start(Auth::none(), |builder| builder.with_client_timeout(timeout)).await;
+    // More than the system's buffers hold.
+    let ops = (0..16).map(|key| put_of(&key.to_string(), 500_000));
+    server.backend.push(batch(ops)).await.unwrap();
+
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(64 << 10).unwrap();
+    let address = server.url.trim_start_matches("http://").parse().unwrap();
+    let mut socket = socket.connect(address).await.unwrap();
+    let body = serde_json::to_string(&from(0)).unwrap();
+    let request = format!(
+        "POST /api/sync/pull HTTP/1.1\r\nhost: localhost\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    socket.write_all(request.as_bytes()).await.unwrap();
+
+    // Slowly for two time-outs and a half, and then at full speed.
+    let mut answer = vec![0; 1 << 20];
+    for piece in answer.chunks_mut(20 << 10) {
+        soon(socket.read_exact(piece)).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    soon(socket.read_to_end(&mut answer)).await.unwrap();
+    let answer = String::from_utf8(answer).unwrap();
+    let page: Page = serde_json::from_str(answer.split_once("\r\n\r\n").unwrap().1).unwrap();
+    assert_eq!(page.changes.len(), 16);
+}
+
+#[tokio::test]
 async fn shutdown_ends_streams_and_lets_a_push_finish() {
     let backend = Arc::new(Spy::default());
     let (listener, url) = listen().await;
