@@ -10,6 +10,10 @@ pub trait CallSender: Send + Sync {
     /// Makes one attempt. Any HTTP answer is `Ok`, whatever its status; no answer
     /// is [`ErrorKind::Unavailable`].
     async fn send(&self, request: CallRequest) -> Result<CallResponse>;
+
+    /// Drops any cached token, so that the next call asks the token source again.
+    /// Devices call it when the user has signed in or out. By default it does nothing.
+    async fn forget_credentials(&self) {}
 }
 
 /// One attempt at a queued call.

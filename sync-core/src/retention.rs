@@ -113,4 +113,8 @@ pub struct Compacted {
     pub removed_changes: u64,
     /// The tombstones that went.
     pub removed_tombstones: u64,
+    /// The server did not say what it removed, as is usual for one that has only the
+    /// base protocol. The other members are then zero, and mean nothing.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub counts_unknown: bool,
 }

@@ -1,5 +1,6 @@
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -148,7 +149,8 @@ impl fmt::Debug for Token {
 
 /// A token is replaced this long before it expires.
 const MARGIN: Duration = Duration::from_secs(30);
-/// A token is kept no longer than this, so that a sign-out is noticed.
+/// A token is kept no longer than this, so that a sign-out is noticed even if the
+/// application does not announce it.
 const MAX_AGE: Duration = Duration::from_secs(60);
 /// How long a source may take.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -159,11 +161,16 @@ pub struct TokenCache {
     source: Arc<dyn TokenSource>,
     request: TokenRequest,
     state: tokio::sync::Mutex<Cached>,
+    /// Counts the calls of `forget`. It is outside `state`, which stays locked for as
+    /// long as the source takes to answer.
+    generation: AtomicU64,
 }
 
 #[derive(Default)]
 struct Cached {
     token: Option<(Token, Instant)>,
+    /// The cache's generation when the source was asked for `token`.
+    generation: u64,
     refused: bool,
 }
 
@@ -174,6 +181,7 @@ impl TokenCache {
             source,
             request,
             state: Default::default(),
+            generation: AtomicU64::new(0),
         }
     }
 
@@ -181,7 +189,10 @@ impl TokenCache {
     /// unless it says that it is [`ErrorKind::Unavailable`].
     pub async fn get(&self) -> Result<Option<Token>> {
         let mut state = self.state.lock().await;
-        if let Some((token, fetched)) = &state.token {
+        let generation = self.generation.load(Ordering::SeqCst);
+        if let Some((token, fetched)) = &state.token
+            && state.generation == generation
+        {
             // Expiry goes by the wall clock, which keeps running while a device sleeps.
             let soon = SystemClock.now().plus(MARGIN);
             if fetched.elapsed() < MAX_AGE && token.expires_at.is_none_or(|end| end > soon) {
@@ -200,6 +211,7 @@ impl TokenCache {
             })?;
         *state = Cached {
             token: token.clone().map(|token| (token, Instant::now())),
+            generation,
             refused: false,
         };
         Ok(token)
@@ -214,9 +226,10 @@ impl TokenCache {
         }
     }
 
-    /// Drops the kept token, so that the next [`get`](Self::get) asks the source.
+    /// Makes the next [`get`](Self::get) ask the source. This does not wait for a `get`
+    /// that is in progress. Only the caller of that `get` receives the token it fetches.
     pub async fn forget(&self) {
-        self.state.lock().await.token = None;
+        self.generation.fetch_add(1, Ordering::SeqCst);
     }
 }
 
@@ -270,5 +283,26 @@ mod tests {
         cache.refuse(&kept).await;
         cache.get().await.unwrap();
         assert_eq!(*asked.lock(), [false, false, true]);
+    }
+
+    #[tokio::test]
+    async fn forgetting_neither_waits_for_a_slow_source_nor_keeps_its_late_answer() {
+        use futures_util::FutureExt;
+
+        let (answer, answered) = tokio::sync::watch::channel(false);
+        let source = move |_| {
+            let (mut answered, is_signed_in) = (answered.clone(), !*answered.borrow());
+            async move {
+                answered.wait_for(|done| *done).await.unwrap();
+                Ok(is_signed_in.then(|| Token::new("old")))
+            }
+        };
+        let cache = TokenCache::new(Arc::new(source), TokenRequest::new("test"));
+        let mut early = Box::pin(cache.get());
+        assert!((&mut early).now_or_never().is_none());
+        assert!(cache.forget().now_or_never().is_some());
+        answer.send_replace(true);
+        assert!(early.await.unwrap().is_some());
+        assert_eq!(cache.get().await.unwrap(), None);
     }
 }

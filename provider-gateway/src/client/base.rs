@@ -1,4 +1,5 @@
-//! The base protocol: push, pull and update-cursor as OR3 Chat's servers take them.
+//! The base protocol: push, pull and update-cursor as the servers of OR3 Chat take
+//! them in the version of its pull request 140.
 
 use std::collections::HashMap;
 
@@ -41,12 +42,15 @@ struct Pending {
 
 pub(super) fn push(request: PushRequest) -> Push {
     let created_at = SystemClock.now().as_millis();
-    let pending = |op: Operation| Pending {
-        id: op.stamp.op_id.clone(),
-        op,
-        created_at,
-        attempts: 0,
-        status: "pending",
+    let pending = |mut op: Operation| {
+        op.seen_version = None;
+        Pending {
+            id: op.stamp.op_id.clone(),
+            op,
+            created_at,
+            attempts: 0,
+            status: "pending",
+        }
     };
     Push {
         scope: request.scope,

@@ -6,7 +6,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderValue};
 use synclane_core::{CallRequest, CallResponse, CallSender, Error, ErrorKind, Result};
 
 use super::transport::{Transport, header_map};
-use super::{HttpCallSenderBuilder, answer};
+use super::{HttpCallSenderBuilder, refusal};
 use crate::wire;
 
 /// The body of an answer is cut off here.
@@ -69,8 +69,12 @@ impl CallSender for HttpCallSender {
         request.only_as = call.user;
 
         let (response, _) = self.transport.send(&request).await?;
-        let (status, retry_after) = (response.status(), answer::retry_after(response.headers()));
-        let mut body = match self.transport.read(response, BODY_BYTES).await {
+        let (status, retry_after) = (response.status(), refusal::retry_after(response.headers()));
+        let mut body = match self
+            .transport
+            .read(response, BODY_BYTES, &request.counter)
+            .await
+        {
             Ok(body) => body,
             // A success may hold an id that later calls need; a refusal stands without its body.
             Err(error) if status.is_success() => return Err(error),
@@ -80,5 +84,9 @@ impl CallSender for HttpCallSender {
         let mut response = CallResponse::new(status.as_u16(), String::from_utf8_lossy(&body));
         response.retry_after = retry_after;
         Ok(response)
+    }
+
+    async fn forget_credentials(&self) {
+        self.transport.forget_credentials().await;
     }
 }

@@ -6,7 +6,10 @@ mod builder;
 mod calls;
 mod events;
 mod provider;
+mod push_guard;
+mod refusal;
 mod subscription;
+mod time;
 mod transport;
 mod upload;
 

@@ -1,9 +1,10 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use reqwest::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
+use reqwest::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
 use reqwest::{Method, Response, StatusCode};
 use serde::Serialize;
 use synclane_core::{
@@ -12,9 +13,10 @@ use synclane_core::{
     Scope, SyncProvider, UserId, WorkspaceId,
 };
 
+use super::push_guard::PushGuard;
 use super::subscription::{self, Pace};
 use super::transport::Transport;
-use super::{GatewayProviderBuilder, answer, base};
+use super::{GatewayProviderBuilder, answer, base, refusal};
 use crate::codec;
 use crate::wire::{self, GcRequest};
 
@@ -37,7 +39,10 @@ const ERROR_BYTES: usize = 64 << 10;
 pub struct GatewayProvider {
     pub(super) transport: Arc<Transport>,
     pub(super) pace: Pace,
+    pub(super) push_guard: Arc<PushGuard>,
     server: Arc<Mutex<Option<Server>>>,
+    /// The bytes in the bodies of pushes, pulls and their answers.
+    transferred: Arc<AtomicU64>,
 }
 
 /// What `info` last told of the server.
@@ -45,7 +50,7 @@ pub struct GatewayProvider {
 pub(super) struct Server {
     /// It has only the base protocol.
     pub(super) is_base: bool,
-    /// It has been asked twice whether it has more.
+    /// Its pages are a gateway's, but it has answered 404 to `info` a second time.
     is_rechecked: bool,
     limits: Limits,
     takes_gzip: bool,
@@ -67,7 +72,9 @@ impl GatewayProvider {
         Self {
             transport: Arc::new(transport),
             pace,
+            push_guard: Arc::default(),
             server: Arc::default(),
+            transferred: Arc::default(),
         }
     }
 
@@ -96,7 +103,10 @@ impl GatewayProvider {
             info.user = token.and_then(|token| token.user().cloned());
             info
         } else {
-            answer::parse(&self.body(response).await?, "a gateway's info")?
+            answer::parse(
+                &self.body(response, &request.counter).await?,
+                "a gateway's info",
+            )?
         };
         let server = Server {
             is_base,
@@ -135,20 +145,51 @@ impl GatewayProvider {
         let mut request = self.transport.request(Method::POST, route)?;
         let headers = &mut request.headers;
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(wire::JSON));
+        // Without this, some web frameworks write their errors as HTML pages.
+        headers
+            .entry(ACCEPT)
+            .or_insert(HeaderValue::from_static(wire::JSON));
         if body.gzipped {
             headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
         }
         request.body = Some(body.bytes);
         // A gateway checks the user itself, and knows better than the token does.
         request.only_as = user.filter(|_| server.is_base);
-        self.body(self.transport.send(&request).await?.0).await
+        if matches!(route, wire::PUSH | wire::PULL) {
+            request.counter = Arc::clone(&self.transferred);
+        }
+        let (response, _) = self.transport.send(&request).await?;
+        self.body(response, &request.counter).await
     }
 
-    async fn body(&self, response: Response) -> Result<Vec<u8>> {
+    /// Fails if the server does not have the history of a subscription that has lost its
+    /// stream. See [`PushGuard`].
+    async fn check_history(&self, workspace: &WorkspaceId) -> Result<()> {
+        for check in self.push_guard.checks(workspace) {
+            // Nothing has been pushed yet, so the error must not blame the writes.
+            self.pull(check).await.map_err(|cause| match cause.kind() {
+                ErrorKind::HistoryDiverged => {
+                    let message = "nothing was pushed, because the server's history has changed";
+                    Error::new(ErrorKind::Unavailable, message).with_source(cause)
+                }
+                ErrorKind::Invalid | ErrorKind::Oversized | ErrorKind::Backend => {
+                    let message = "cannot check the server's history before a push";
+                    Error::new(ErrorKind::Unavailable, message).with_source(cause)
+                }
+                _ => cause,
+            })?;
+        }
+        Ok(())
+    }
+
+    async fn body(&self, response: Response, counter: &AtomicU64) -> Result<Vec<u8>> {
         if !response.status().is_success() {
             return Err(self.refusal(response).await);
         }
-        let body = self.transport.read(response, answer::MAX_BYTES).await?;
+        let body = self
+            .transport
+            .read(response, answer::MAX_BYTES, counter)
+            .await?;
         match body.len() > answer::MAX_BYTES {
             true => Err(answer::protocol("the answer does not end")),
             false => Ok(body),
@@ -157,9 +198,13 @@ impl GatewayProvider {
 
     pub(super) async fn refusal(&self, mut response: Response) -> Error {
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        // The status counts even if the body is lost.
-        let body = self.transport.read(response, ERROR_BYTES).await;
-        let error = answer::refusal(status, &headers, &body.unwrap_or_default());
+        // An answer whose body is lost counts as a proxy's, so it is retried.
+        let body = self
+            .transport
+            .read(response, ERROR_BYTES, &AtomicU64::default())
+            .await;
+        let is_base = self.server.lock().is_some_and(|server| server.is_base);
+        let error = refusal::from_answer(status, &headers, &body.unwrap_or_default(), is_base);
         if error.kind() == ErrorKind::WrongUser {
             self.transport.forget_token().await;
         }
@@ -179,17 +224,26 @@ fn acknowledgement(body: &[u8]) -> Result<serde_json::Value> {
 impl SyncProvider for GatewayProvider {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
         let server = self.server().await?;
+        self.check_history(&request.scope.workspace).await?;
         let ops = request.ops.iter();
         let sent: Vec<_> = ops.clone().map(|op| op.stamp.op_id.clone()).collect();
         let size = ops.map(Operation::size).sum();
         let user = request.user.clone();
+        let within_limits = server.limits.check_batch(&request);
         let body = if server.is_base {
             // Such a server would only say that the request is invalid.
-            server.limits.check_batch(&request)?;
+            within_limits?;
             self.post(wire::PUSH, base::push(request), size, user)
                 .await?
         } else {
-            self.post(wire::PUSH, request, size, user).await?
+            let answer = self.post(wire::PUSH, request, size, user).await;
+            answer.map_err(|error| match error.kind() {
+                // Whoever sent the 413, a batch past the server's own limits can never pass.
+                ErrorKind::Oversized if error.is_retryable() => {
+                    within_limits.err().unwrap_or(error)
+                }
+                _ => error,
+            })?
         };
         codec::offload(body.len(), move || {
             let mut response = answer::parse(&body, "the results of a push")?;
@@ -206,10 +260,15 @@ impl SyncProvider for GatewayProvider {
         let server = self.server().await?;
         request.limit = request.limit.min(server.limits.page_changes).max(1);
         let asked = match server.is_base {
+            // A gateway whose `info` is blocked can still check the history.
+            true if server.is_rechecked => {
+                base::pull(&request).with_checkpoint(request.checkpoint.clone())
+            }
             true => base::pull(&request),
             false => request.clone(),
         };
         let body = self.post(wire::PULL, asked, 0, None).await?;
+        let again = request.clone();
         let page = codec::offload(body.len(), move || {
             let page = match server.is_base {
                 true => base::page(&request, &body)?,
@@ -221,6 +280,9 @@ impl SyncProvider for GatewayProvider {
         .await?;
         if server.is_base && !server.is_rechecked && page.head.is_some() {
             self.recheck().await?;
+            if again.checkpoint.is_some() {
+                return self.pull(again).await;
+            }
         }
         Ok(page)
     }
@@ -257,6 +319,16 @@ impl SyncProvider for GatewayProvider {
         Some(self)
     }
 
+    /// Counts answers after decompression. It does not count streams.
+    fn bytes_transferred(&self) -> u64 {
+        self.transferred.load(Relaxed)
+    }
+
+    /// Also ends every open subscription, with [`ErrorKind::Unauthenticated`].
+    async fn forget_credentials(&self) {
+        self.transport.forget_credentials().await;
+    }
+
     async fn dispose(&self) {
         self.transport.pool.reset();
     }
@@ -270,7 +342,8 @@ impl Compaction for GatewayProvider {
         Err(Error::new(ErrorKind::Unsupported, message))
     }
 
-    /// The server keeps at least what its own policy says.
+    /// The server keeps at least what its own policy says. One that has only the base
+    /// protocol does not say what it removed: see [`Compacted::counts_unknown`].
     async fn compact(&self, id: &WorkspaceId, policy: &RetentionPolicy) -> Result<Compacted> {
         let seconds =
             |time: Duration| (time.as_secs()).saturating_add((time.subsec_nanos() > 0).into());
@@ -287,6 +360,8 @@ impl Compaction for GatewayProvider {
         // Such a server has a route for each half, and no agreed way to tell what went.
         acknowledgement(&body)?;
         acknowledgement(&self.post(wire::GC_TOMBSTONES, request(), 0, None).await?)?;
-        Ok(Compacted::default())
+        let mut done = Compacted::default();
+        done.counts_unknown = true;
+        Ok(done)
     }
 }

@@ -2,22 +2,23 @@
 
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
 use reqwest::{Method, Response};
 use synclane_core::{
-    ErrorKind, Limits, Page, PageStream, PullRequest, Result, SyncProvider, Token,
+    Error, ErrorKind, Limits, Page, PageStream, PullRequest, Result, SyncProvider, Token,
 };
-use tokio::time::{Instant, sleep, timeout};
 
 use super::events::EventReader;
-use super::{GatewayProvider, answer};
+use super::time::{Instant, sleep, timeout};
+use super::{GatewayProvider, answer, refusal};
 use crate::{codec, wire};
 
-/// How long to poll before trying a stream again. It doubles up to the longest.
-const FIRST_SPELL: Duration = Duration::from_secs(30);
-const LONGEST_SPELL: Duration = Duration::from_secs(15 * 60);
-/// Streams in a row that may end after no more than their first page.
-const FRUITLESS_STREAMS: u32 = 2;
+/// How long to poll before trying a stream again. It doubles up to the maximum.
+const FIRST_POLLING_TIME: Duration = Duration::from_secs(30);
+const MAX_POLLING_TIME: Duration = Duration::from_secs(15 * 60);
+/// After this many streams in a row have ended with only their first page, polling begins.
+const MAX_SHORT_STREAMS: u32 = 2;
 /// Proxies refuse a request line of more than about 8 KiB.
 const URL_BYTES: usize = 6000;
 
@@ -38,7 +39,32 @@ impl Default for Pace {
     }
 }
 
-pub(super) fn follow(provider: &GatewayProvider, mut request: PullRequest) -> PageStream<'_> {
+/// The pages after `request`, until there is an error or the user signs in or out.
+pub(super) fn follow(provider: &GatewayProvider, request: PullRequest) -> PageStream<'_> {
+    let mut credentials = provider.transport.watch_credentials();
+    Box::pin(async_stream::stream! {
+        let mut pages = stream_or_poll(provider, request);
+        let error = loop {
+            let page = tokio::select! {
+                biased;
+                _ = credentials.changed() => {
+                    let message = "the subscription ended because the user signed in or out";
+                    break Error::new(ErrorKind::Unauthenticated, message);
+                }
+                Some(page) = pages.next() => page,
+            };
+            match page {
+                Ok(page) => yield Ok(page),
+                Err(error) => break error,
+            }
+        };
+        // The subscriber may keep the ended stream. It must hold no connection and delay no push.
+        drop(pages);
+        yield Err(error);
+    })
+}
+
+fn stream_or_poll(provider: &GatewayProvider, mut request: PullRequest) -> PageStream<'_> {
     Box::pin(async_stream::try_stream! {
         Limits::check_pull(&request)?;
         let mut first = true;
@@ -48,41 +74,47 @@ pub(super) fn follow(provider: &GatewayProvider, mut request: PullRequest) -> Pa
             request.advance(page);
             std::mem::take(&mut first) || moved
         };
-        let (mut spell, mut fruitless) = (FIRST_SPELL, 0);
+        let (mut polling_time, mut short_streams) = (FIRST_POLLING_TIME, 0);
+        // Held whenever a stream has ended or failed to open, until the next one delivers.
+        let mut _guard = None;
         loop {
             if let Some(mut stream) = Connection::open(provider, &request).await? {
                 while let Some(page) = stream.next(&request).await? {
+                    _guard = None;
                     if accept(&mut request, &page) {
                         yield page;
                     }
                 }
+                _guard = provider.push_guard.register(&request);
                 if stream.has_flowed {
-                    (spell, fruitless) = (FIRST_SPELL, 0);
+                    (polling_time, short_streams) = (FIRST_POLLING_TIME, 0);
                 } else {
-                    fruitless += 1;
+                    short_streams += 1;
                 }
-                if stream.has_begun && fruitless < FRUITLESS_STREAMS {
+                if stream.has_begun && short_streams < MAX_SHORT_STREAMS {
                     drop(stream);
-                    // Spreads out the devices that one gateway has just let go.
+                    // The devices of a gateway that restarts must not all return at once.
                     sleep(Duration::from_millis(fastrand::u64(10..250))).await;
                     continue;
                 }
             }
 
             // If the network is at fault and not the stream, the first pull says so.
-            tracing::debug!(?spell, "no stream gets through; polling");
+            tracing::debug!(?polling_time, "no stream gets through; polling");
+            _guard = provider.push_guard.register(&request);
             let began = Instant::now();
-            while began.elapsed() < spell {
+            while began.elapsed() < polling_time {
                 let page = provider.pull(request.clone()).await?;
-                let has_more = page.has_more;
-                if accept(&mut request, &page) {
+                let (has_more, is_new) = (page.has_more, accept(&mut request, &page));
+                _guard = provider.push_guard.register(&request);
+                if is_new {
                     yield page;
                 }
                 if !has_more {
                     sleep(provider.pace.poll_interval).await;
                 }
             }
-            spell = LONGEST_SPELL.min(spell * 2);
+            polling_time = MAX_POLLING_TIME.min(polling_time * 2);
         }
     })
 }
@@ -119,11 +151,16 @@ impl<'a> Connection<'a> {
         match response.status().as_u16() {
             200 => {}
             404 | 405 | 414 | 501 => return Ok(None),
-            _ => return Err(provider.refusal(response).await),
+            _ => {
+                let error = provider.refusal(response).await;
+                // A proxy may refuse streams and still let pulls through.
+                let may_poll = error.kind() == ErrorKind::Protocol && error.retry_after().is_none();
+                return if may_poll { Ok(None) } else { Err(error) };
+            }
         }
         let kind = response.headers().get(CONTENT_TYPE);
         if !kind.is_some_and(|kind| kind.as_bytes().starts_with(wire::EVENT_STREAM.as_bytes())) {
-            return Err(answer::protocol("the answer is not a stream of events"));
+            return Ok(None);
         }
         Ok(Some(Self {
             provider,
@@ -186,7 +223,7 @@ impl<'a> Connection<'a> {
 
     /// Takes the server's reason for ending. It is final unless a new stream can mend it.
     async fn end(&mut self, reason: &[u8]) -> Result<()> {
-        let error = answer::stream_error(reason);
+        let error = refusal::from_event(reason);
         match error.kind() {
             ErrorKind::Unauthenticated => self.provider.transport.refuse(self.token.as_ref()).await,
             ErrorKind::Unavailable => {}

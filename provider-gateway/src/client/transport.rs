@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,9 +14,11 @@ use rustls::pki_types::pem::PemObject;
 use synclane_core::{
     Error, ErrorKind, Result, Token, TokenCache, TokenRequest, TokenSource, UserId,
 };
+use tokio::sync::watch;
 use url::Url;
 
-use super::upload::{self, Fault, Manner};
+use super::time::timeout;
+use super::upload::{self, Pacing, SendError, Uploader};
 use crate::pool::{self, Pool, PoolSettings};
 
 #[derive(Clone)]
@@ -62,6 +65,8 @@ pub(super) struct Outgoing {
     pub(super) body: Option<Bytes>,
     /// Not to be sent with a token that is known to be someone else's.
     pub(super) only_as: Option<UserId>,
+    /// The bytes of the body are added to this as they are sent.
+    pub(super) counter: Arc<AtomicU64>,
 }
 
 #[derive(Debug)]
@@ -70,7 +75,10 @@ pub(super) struct Transport {
     base: String,
     headers: HeaderMap,
     tokens: Option<TokenCache>,
+    /// Notified when the user has signed in or out.
+    credentials: watch::Sender<()>,
     timeout: Duration,
+    uploader: Uploader,
     pub(super) compresses: bool,
     pub(super) pool: Pool,
 }
@@ -96,7 +104,9 @@ impl Transport {
             base: url.as_str().trim_end_matches('/').into(),
             headers: header_map(&options.headers)?,
             tokens: (options.token_source).map(|source| TokenCache::new(source, request)),
+            credentials: watch::Sender::default(),
             timeout: options.timeout,
+            uploader: Uploader::new(options.timeout),
             compresses: pool.gzip,
             pool: Pool::new(pool),
         })
@@ -111,6 +121,7 @@ impl Transport {
             headers: self.headers.clone(),
             body: None,
             only_as: None,
+            counter: Arc::default(),
         })
     }
 
@@ -132,15 +143,24 @@ impl Transport {
     }
 
     /// Reads the body of an answer, and stops once it has more than `limit` bytes.
-    pub(super) async fn read(&self, mut response: Response, limit: usize) -> Result<Vec<u8>> {
+    /// Adds the bytes to `counter` as they arrive.
+    pub(super) async fn read(
+        &self,
+        mut response: Response,
+        limit: usize,
+        counter: &AtomicU64,
+    ) -> Result<Vec<u8>> {
         let stated = response.content_length().unwrap_or(0).min(16 << 20);
         let mut body = Vec::with_capacity(stated as usize);
         while body.len() <= limit {
-            match tokio::time::timeout(self.timeout, response.chunk()).await {
-                Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
+            match timeout(self.timeout, response.chunk()).await {
+                Ok(Ok(Some(chunk))) => {
+                    counter.fetch_add(chunk.len() as u64, Relaxed);
+                    body.extend_from_slice(&chunk);
+                }
                 Ok(Ok(None)) => break,
-                Ok(Err(cause)) => return Err(self.unavailable(Fault::Broken(cause))),
-                Err(_) => return Err(self.unavailable(Fault::Silent)),
+                Ok(Err(cause)) => return Err(self.unavailable(SendError::Broken(cause))),
+                Err(_) => return Err(self.unavailable(SendError::TimedOut)),
             }
         }
         Ok(body)
@@ -159,11 +179,30 @@ impl Transport {
         }
     }
 
+    /// Forgets the token, and notifies those who use it or are waiting for one.
+    pub(super) async fn forget_credentials(&self) {
+        self.forget_token().await;
+        self.credentials.send_replace(());
+    }
+
+    /// Changes with every later call of [`forget_credentials`](Self::forget_credentials).
+    pub(super) fn watch_credentials(&self) -> watch::Receiver<()> {
+        self.credentials.subscribe()
+    }
+
     async fn token_for(&self, user: Option<&UserId>) -> Result<Option<Token>> {
         let Some(tokens) = &self.tokens else {
             return Ok(None);
         };
-        let token = tokens.get().await?;
+        let mut credentials = self.watch_credentials();
+        let token = loop {
+            tokio::select! {
+                biased;
+                // The source may be about to answer with the token of the previous user.
+                _ = credentials.changed() => {}
+                token = tokens.get() => break token?,
+            }
+        };
         match (user, token.as_ref().map(Token::user)) {
             (Some(user), None) => Err(Error::new(
                 ErrorKind::Unauthenticated,
@@ -190,28 +229,30 @@ impl Transport {
             headers.insert(AUTHORIZATION, bearer);
         }
         let client = self.pool.client().await?;
-        let attempt = |manner| {
+        let attempt = |pacing| {
             let head = client.request(request.method.clone(), request.url.clone());
             let head = head.headers(headers.clone());
-            upload::send(head, request.body.clone(), manner, self.timeout)
+            (self.uploader).send(head, request.body.clone(), pacing, &request.counter)
         };
         let is_large = (request.body.as_ref()).is_some_and(|body| body.len() >= upload::LARGE);
-        match attempt(Manner::Eager).await {
-            Err(Fault::Broken(cause)) if is_large && !cause.is_connect() && !cause.is_timeout() => {
+        match attempt(Pacing::FullSpeed).await {
+            Err(SendError::Broken(cause))
+                if is_large && !cause.is_connect() && !cause.is_timeout() =>
+            {
                 tracing::debug!(%cause, "an upload broke off; repeating it to hear why");
-                attempt(Manner::Wary).await
+                attempt(Pacing::WithPauses).await
             }
             outcome => outcome,
         }
         .map_err(|fault| self.unavailable(fault))
     }
 
-    fn unavailable(&self, fault: Fault) -> Error {
+    fn unavailable(&self, fault: SendError) -> Error {
         self.pool.reset();
         let (base, kind) = (&self.base, ErrorKind::Unavailable);
         match fault {
-            Fault::Silent => Error::new(kind, format!("{base} did not answer in time")),
-            Fault::Broken(cause) => {
+            SendError::TimedOut => Error::new(kind, format!("{base} did not answer in time")),
+            SendError::Broken(cause) => {
                 let message = match cause.is_connect() {
                     true => format!("cannot connect to {base}"),
                     false => format!("the connection to {base} broke"),

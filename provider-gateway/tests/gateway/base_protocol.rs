@@ -50,6 +50,7 @@ async fn push(State(log): State<Log>, Json(body): Json<Value>) -> Answer {
             && op["createdAt"].is_number()
             && op["attempts"].is_u64()
             && op["status"] == "pending"
+            && op.get("seenVersion").is_none()
             && (op["operation"] == "put" || op["operation"] == "delete")
     }))?;
     let mut log = log.lock();
@@ -104,6 +105,11 @@ async fn strict_server() -> (GatewayProvider, Log) {
         .route("/api/sync/push", post(push))
         .route("/api/sync/pull", post(pull))
         .route("/api/sync/update-cursor", post(update_cursor))
+        .route("/api/sync/gc-change-log", post(async || ()))
+        .route(
+            "/api/sync/gc-tombstones",
+            post(async || Json(json!({ "ok": true }))),
+        )
         .with_state(log.clone());
     let builder = signed_in(&host(app).await, "ada").with_poll_interval(BRIEF);
     (builder.with_compression(true).build().unwrap(), log)
@@ -112,7 +118,7 @@ async fn strict_server() -> (GatewayProvider, Log) {
 #[tokio::test]
 async fn our_client_syncs_with_a_strict_base_server() {
     let (client, _) = strict_server().await;
-    let delete = Operation::delete("other", "b", put("b").stamp);
+    let delete = Operation::delete("other", "b", put("b").stamp).with_seen_version(0);
     let response = client.push(batch([put_of("a", 5000), delete]).with_user(Some("ada".into())));
     let results = response.await.unwrap().results;
     assert_eq!(
@@ -280,4 +286,62 @@ async fn a_gateway_that_was_first_met_during_an_outage_is_found_out_by_the_first
     is_gone.store(false, SeqCst);
     assert_eq!(kind(client.pull(from(0)).await), ErrorKind::Unavailable);
     client.pull(from(0)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_base_servers_own_errors_are_told_from_a_proxys() {
+    let own = |status: u16| json!({ "statusCode": status, "statusMessage": "No" });
+    let other = |status: u16| json!({ "statusCode": status, "error": "No", "message": "No" });
+    for (status, body, expected) in [
+        (400, own(400), (ErrorKind::Invalid, false)),
+        (403, own(403), (ErrorKind::Forbidden, false)),
+        (413, own(413), (ErrorKind::Oversized, false)),
+        (500, own(500), (ErrorKind::Backend, true)),
+        (400, own(500), (ErrorKind::Protocol, true)),
+        (400, other(400), (ErrorKind::Protocol, true)),
+        (413, other(413), (ErrorKind::Oversized, true)),
+        (500, other(500), (ErrorKind::Unavailable, true)),
+    ] {
+        let answer = (StatusCode::from_u16(status).unwrap(), Json(body.clone()));
+        let url = host(Router::new().route("/api/sync/push", post(async || answer))).await;
+        let client = GatewayProvider::new(url).unwrap();
+        let error = client.push(batch([put("a")])).await.unwrap_err();
+        assert_eq!(
+            (error.kind(), error.is_retryable()),
+            expected,
+            "{status} {body}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn only_a_base_server_leaves_the_counts_of_a_compaction_unknown() {
+    let (workspace, policy) = ("w".into(), RetentionPolicy::default());
+    let (base, _) = strict_server().await;
+    assert!(
+        base.compact(&workspace, &policy)
+            .await
+            .unwrap()
+            .counts_unknown
+    );
+    let gateway = Server::open().await.client();
+    let done = gateway.compact(&workspace, &policy).await.unwrap();
+    assert_eq!(
+        json!(done),
+        json!({ "horizon": 0, "removedChanges": 0, "removedTombstones": 0 })
+    );
+}
+
+#[tokio::test]
+async fn a_gateway_whose_info_is_blocked_still_gets_the_checkpoint() {
+    let (old, new) = (Server::open().await, Server::open().await);
+    old.backend.write("a").await;
+    new.backend.write("b").await;
+    let mut request = from(0);
+    request.advance(&old.backend.pull(from(0)).await.unwrap());
+
+    let app = Router::new().route("/api/sync/info", get(StatusCode::NOT_FOUND));
+    let url = host(app.fallback_service(new.gateway.router::<()>())).await;
+    let client = GatewayProvider::new(url).unwrap();
+    assert_eq!(kind(client.pull(request).await), ErrorKind::HistoryDiverged);
 }

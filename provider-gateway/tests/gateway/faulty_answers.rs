@@ -17,43 +17,91 @@ async fn answering(status: u16, headers: &str, body: impl ToString) -> GatewayPr
     GatewayProvider::new(canned(answer).await).unwrap()
 }
 
+/// The errors of a push, a pull, a cursor report, a compaction and a subscription.
+async fn errors_of_every_call(client: &GatewayProvider) -> [Error; 5] {
+    let (report, policy) = (
+        CursorReport::new(scope(), "d1", 0),
+        RetentionPolicy::default(),
+    );
+    [
+        client.push(batch([put("a")])).await.unwrap_err(),
+        client.pull(from(0)).await.unwrap_err(),
+        client.report_cursor(report).await.unwrap_err(),
+        client.compact(&"w".into(), &policy).await.unwrap_err(),
+        next(&mut client.subscribe(from(0))).await.unwrap_err(),
+    ]
+}
+
 #[tokio::test]
-async fn each_status_of_a_web_page_has_its_kind_on_every_call() {
+async fn a_web_page_with_status_200_is_a_protocol_error_on_every_call() {
+    let errors = errors_of_every_call(&answering(200, "", PORTAL).await).await;
+    assert_eq!(errors.map(|error| error.kind()), [Protocol; 5]);
+}
+
+#[tokio::test]
+async fn an_error_that_is_not_the_servers_own_is_always_retried() {
     for (status, expected) in [
-        (200, Protocol),
         (302, Protocol),
         (307, Protocol),
-        (400, Invalid),
+        (400, Protocol),
         (401, Unauthenticated),
         (403, Protocol),
+        (404, Protocol),
         (408, Unavailable),
+        (409, Protocol),
         (413, Oversized),
-        (422, Invalid),
+        (422, Protocol),
         (429, RateLimited),
-        (500, Backend),
+        (500, Unavailable),
+        (501, Protocol),
         (502, Unavailable),
         (503, Unavailable),
         (504, Unavailable),
         (511, Protocol),
     ] {
-        let client = answering(status, "location: /api/sync/info\r\n", PORTAL).await;
-        let kinds = [
-            kind(client.push(batch([put("a")])).await),
-            kind(client.pull(from(0)).await),
-            kind(
-                client
-                    .report_cursor(CursorReport::new(scope(), "d1", 0))
-                    .await,
-            ),
-            kind(
-                client
-                    .compact(&"w".into(), &RetentionPolicy::default())
-                    .await,
-            ),
-            kind(next(&mut client.subscribe(from(0))).await),
-        ];
-        assert_eq!(kinds, [expected; 5], "{status}");
+        for body in [
+            PORTAL.into(),
+            "Bad request".into(),
+            String::new(),
+            json!({ "message": "no" }).to_string(),
+            json!({ "message": "no", "errorCode": "WAF_17" }).to_string(),
+            json!({ "message": "no", "errorCode": "VALIDATION_ERROR", "traceId": 1 }).to_string(),
+            // A base-protocol server's shape, but this server has `info`.
+            json!({ "statusCode": status, "statusMessage": "no" }).to_string(),
+        ] {
+            let client = answering(status, "location: /api/sync/info\r\n", &body).await;
+            for error in errors_of_every_call(&client).await {
+                let outcome = (error.kind(), error.is_retryable());
+                assert_eq!(outcome, (expected, true), "{status} {body}");
+            }
+        }
     }
+}
+
+#[tokio::test]
+async fn a_servers_own_error_is_understood_without_its_kind() {
+    for (status, code, expected) in [
+        (400, "VALIDATION_ERROR", (Invalid, false)),
+        (403, "UNAUTHORIZED", (Forbidden, false)),
+        (413, "OVERSIZED", (Oversized, false)),
+        (500, "SERVER_ERROR", (Backend, true)),
+    ] {
+        let client = answering(status, "", json!({ "message": "no", "errorCode": code })).await;
+        for error in errors_of_every_call(&client).await {
+            assert_eq!((error.kind(), error.is_retryable()), expected, "{status}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_bare_413_is_final_for_a_batch_past_the_servers_stated_limits() {
+    let too_many = batch((0..=Limits::default().batch_ops).map(|_| put("a")));
+    let error = answering(413, "", "")
+        .await
+        .push(too_many)
+        .await
+        .unwrap_err();
+    assert_eq!((error.kind(), error.is_retryable()), (Oversized, false));
 }
 
 #[tokio::test]
@@ -156,7 +204,8 @@ async fn retry_after_is_read_as_seconds_or_as_a_date_by_the_servers_clock() {
         (429, "Sun, 06 Nov 1994 08:02:00 GMT", Some(120)),
         (429, "Sun, 06 Nov 1994 07:00:00 GMT", Some(0)),
         (429, "later", None),
-        (400, "7", None),
+        (400, "7", Some(7)),
+        (413, "7", Some(7)),
     ] {
         let client = answering(status, &format!("{date}retry-after: {value}\r\n"), "").await;
         let wait = client.pull(from(0)).await.unwrap_err().retry_after();
@@ -172,5 +221,11 @@ async fn a_servers_message_is_tamed_and_its_kind_must_fit_the_status() {
         .pull(from(0))
         .await
         .unwrap_err();
-    assert_eq!((error.kind(), error.message()), (Unavailable, "a [2J b"));
+    assert_eq!(
+        (error.kind(), error.message()),
+        (
+            Unavailable,
+            "the server or a proxy answered 503 Service Unavailable: a [2J b"
+        )
+    );
 }

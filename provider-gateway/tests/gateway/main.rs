@@ -13,5 +13,6 @@ mod limits;
 mod network;
 mod requests;
 mod serving;
+mod signing_out;
 mod streams;
 mod support;

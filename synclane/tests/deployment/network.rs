@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde_json::json;
 use synclane::gateway::GatewayProvider;
-use synclane::{Connection, EntryFilter, EntryState, ErrorCode, ErrorKind, Event, OpId, Status};
+use synclane::{Connection, EntryFilter, EntryState, ErrorKind, Event, OpId, Status};
 
 use crate::support::*;
 
@@ -19,7 +19,7 @@ fn is_live(status: &Status) -> bool {
 }
 
 #[tokio::test]
-async fn behind_a_body_limit_batches_shrink_and_only_what_cannot_be_split_fails() {
+async fn behind_a_body_limit_batches_shrink_and_only_what_cannot_be_split_waits() {
     let site = Site::new();
     let server = site.serve().await;
     let url = proxy(&server.url, async |request| match request.body.len() {
@@ -38,17 +38,15 @@ async fn behind_a_body_limit_batches_shrink_and_only_what_cannot_be_split_fails(
     write_all(&replica, &later).await;
     expected.extend(later);
 
-    replica.sync(&client(&url)).await.unwrap();
+    let error = replica.sync(&client(&url)).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Oversized);
     assert_logged_once(&log(&client(&server.url)).await, &expected);
-    assert_same(&shown(&replica).await, &expected);
-    let failed = replica.outbox().list(EntryFilter::open()).await.unwrap();
-    assert!(failed.iter().map(|entry| entry.id).eq(together.entries()));
-    for entry in &failed {
-        let outcome = (entry.state, entry.code);
-        assert_eq!(outcome, (EntryState::Failed, Some(ErrorCode::Oversized)));
+    let waiting = replica.outbox().list(EntryFilter::open()).await.unwrap();
+    assert!(waiting.iter().map(|entry| entry.id).eq(together.entries()));
+    for entry in &waiting {
+        assert_eq!(entry.state, EntryState::Pending);
     }
 
-    replica.outbox().retry(failed[0].id).await.unwrap();
     replica.sync(&client(&server.url)).await.unwrap();
     assert!(together.settled().await.unwrap().is_confirmed());
 }

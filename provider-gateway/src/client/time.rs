@@ -1,0 +1,12 @@
+//! The clocks and timers of the client. Its other modules get them only from here.
+
+use std::time::{Duration, SystemTime};
+
+use synclane_core::{SystemClock, WallClock};
+pub(super) use tokio::time::{Instant, sleep, timeout};
+
+/// The device's wall clock, as the type that HTTP dates are parsed to.
+pub(super) fn wall_clock() -> SystemTime {
+    let millis = u64::try_from(SystemClock.now().as_millis()).unwrap_or(0);
+    SystemTime::UNIX_EPOCH + Duration::from_millis(millis)
+}
