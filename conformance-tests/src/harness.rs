@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use synclane_core::{Schema, SyncProvider};
+use synclane_core::{Schema, SyncProvider, Table};
 
 use crate::backend::Bare;
 use crate::cases::{self, Case};
@@ -22,6 +22,8 @@ pub struct Harness {
     pub(crate) start: Arc<Start>,
     pub(crate) settings: Settings,
     filter: String,
+    /// The only table names that the server allows; empty if it allows the suite's own.
+    tables: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,6 +63,7 @@ impl Harness {
                 was_running: false,
             },
             filter: String::new(),
+            tables: Vec::new(),
         }
     }
 
@@ -108,6 +111,20 @@ impl Harness {
     #[must_use]
     pub fn with_seed(mut self, seed: u64) -> Self {
         self.settings.seed = Some(seed);
+        self
+    }
+
+    /// Says that the server allows only these table names, which the cases then use in place
+    /// of their own. They need up to three, and most need only the first. Cases that need
+    /// more names than are given, or the suite's schema, are skipped.
+    #[must_use]
+    pub fn with_tables(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.tables.clear();
+        for name in names.into_iter().map(Into::into) {
+            if !self.tables.contains(&name) {
+                self.tables.push(name);
+            }
+        }
         self
     }
 
@@ -161,9 +178,9 @@ impl Harness {
     }
 
     async fn attempt(&self, case: &Case) -> Verdict {
-        let start = async { Ok((self.start)(crate::schema()).await?) };
+        let start = async { Ok((self.start)(self.schema()).await?) };
         let backend = self.guarded("the backend starts", start).await?;
-        let bench = Arc::new(Bench::new(backend, self.settings));
+        let bench = Arc::new(Bench::new(backend, self.settings, &self.tables));
         let run = async {
             let session = Session::open(bench.clone()).await?;
             if let Some(capability) = case.guarantee.capability {
@@ -172,11 +189,21 @@ impl Harness {
             (case.run)(session).await
         };
         let verdict = self.guarded("the case ends", run).await;
+        let verdict = bench.require_enough_tables().and(verdict);
         let verdict = verdict.map_err(|stop| bench.transcript.explain(stop));
         let stopped = self.guarded("the backend stops", bench.close()).await;
         match verdict {
             Err(Stop::Failed(_)) => verdict,
             _ => stopped.and(verdict),
+        }
+    }
+
+    /// The schema that a new backend is handed.
+    fn schema(&self) -> Schema {
+        let add = |schema: Schema, name| schema.with_table(name, Table::new());
+        match self.tables.is_empty() {
+            true => crate::schema::schema(),
+            false => self.tables.iter().fold(Schema::new(), add),
         }
     }
 
@@ -200,6 +227,7 @@ impl fmt::Debug for Harness {
         f.debug_struct("Harness")
             .field("settings", &self.settings)
             .field("filter", &self.filter)
+            .field("tables", &self.tables)
             .finish_non_exhaustive()
     }
 }

@@ -30,6 +30,7 @@
 //! | Keep a folder or a server alive during a case; offer restart, a second connection, backup and restore | [`Backend`], [`Harness::from_backend`] |
 //! | Go easy on a slow backend | [`Harness::with_small_workloads`], [`Harness::with_timeout`] |
 //! | Test a server that is already running | [`Harness::from_running`], [`SCHEMA_TOML`] |
+//! | Test a server that allows only certain table names | [`Harness::with_tables`] |
 //! | Replay a random case | `SYNCLANE_SEED`, [`Harness::with_seed`] |
 //!
 //! # As a library
@@ -65,6 +66,7 @@ mod schema;
 mod session;
 #[cfg(feature = "simulation")]
 pub mod simulation;
+mod tables;
 mod trials;
 mod verdict;
 

@@ -105,9 +105,10 @@ impl SyncProvider for SqliteProvider {
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
+        let newer = [Capability::ReplacedWrites, Capability::Safeguards];
         Ok(ProviderInfo::new("sqlite", Mode::Direct)
             .with_limits(self.options.rules.limits)
-            .with_capabilities(Capability::STANDARD))
+            .with_capabilities(Capability::STANDARD.into_iter().chain(newer)))
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {

@@ -46,9 +46,12 @@ impl Limits {
     /// Bytes in a table name.
     pub const TABLE_NAME_BYTES: usize = 63;
     /// Bytes in an id of any kind, and in a clock reading.
-    pub const ID_BYTES: usize = 256;
+    pub const ID_BYTES: usize = crate::model::stamp::ID_BYTES;
     /// Tables in the filter of one pull.
     pub const FILTER_TABLES: usize = 1000;
+    /// Devices of one user whose cursors a workspace keeps. When one more reports its cursor,
+    /// the one that was seen least recently is forgotten.
+    pub const DEVICES_PER_USER: usize = 32;
 
     /// Checks what concerns a batch as a whole, but not its single operations.
     pub fn check_batch(&self, request: &PushRequest) -> Result<()> {
@@ -74,7 +77,7 @@ impl Limits {
         }
         match (op.kind, &op.payload) {
             (OperationKind::Put, None) => Err(invalid("a put needs a payload".into())),
-            (OperationKind::Put, Some(payload)) => self.check_payload(payload),
+            (OperationKind::Put, Some(payload)) => self.check_new_payload(payload),
             (OperationKind::Patch, set) => self.check_patch(set.as_ref(), &op.unset),
             // Some clients attach the record to its delete. It is ignored.
             (OperationKind::Delete, _) => Ok(()),
@@ -156,11 +159,22 @@ impl Limits {
         Self::check_id("deviceId", report.device.as_str())
     }
 
+    /// Stored records may repeat a member name, so only new writes are checked for that.
+    fn check_new_payload(&self, payload: &Payload) -> Result<()> {
+        self.check_payload(payload)?;
+        match payload.repeated_name() {
+            Some(name) => Err(invalid(format!(
+                "an object in the payload repeats the member name {name:?}"
+            ))),
+            None => Ok(()),
+        }
+    }
+
     fn check_patch(&self, set: Option<&Payload>, unset: &[String]) -> Result<()> {
         let unset_bytes = unset.iter().map(|name| name.len() + 3).sum();
         at_most("the unset list", unset_bytes, self.payload_bytes, "bytes")?;
         let Some(set) = set else { return Ok(()) };
-        self.check_payload(set)?;
+        self.check_new_payload(set)?;
         if unset.is_empty() {
             return Ok(());
         }

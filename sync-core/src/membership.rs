@@ -16,7 +16,7 @@ pub trait Membership: Send + Sync {
     /// Adds a member, or changes their role.
     async fn set_member(&self, workspace: &WorkspaceId, user: &UserId, role: Role) -> Result<()>;
 
-    /// Removes a member, and says whether there was one.
+    /// Removes a member and forgets their devices' cursors. Says whether there was such a member.
     async fn remove_member(&self, workspace: &WorkspaceId, user: &UserId) -> Result<bool>;
 
     /// The members, ordered by the bytes of their ids.

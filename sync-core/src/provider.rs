@@ -63,6 +63,16 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 /// - **P16 History check.** Pages carry a `checkpoint`. A cursor past the head, or
 ///   a checkpoint of another history, is refused as [`ErrorKind::HistoryDiverged`].
 ///   That of a `latest_only` page stands for the history up to the head.
+/// - **P20 Replaced writes.** A change lists the other devices' writes that it overwrote
+///   unseen. A `client_wins` put applies over a tombstone, and a put of the stored value is
+///   no conflict. A group whose delete would take a record that the group failed to move
+///   away is rejected.
+/// - **P21 Safeguards.** One member cannot harm a workspace. The highest clock freezes no
+///   record, a small push is neither answered nor stored at great length, a borrowed device
+///   id escapes no conflict, a repeated member name is rejected, and made-up devices do not
+///   stop compaction.
+///
+/// The numbers P17 to P19 are reserved.
 #[async_trait]
 pub trait SyncProvider: Send + Sync {
     /// Judges a batch and commits what applies.
@@ -265,16 +275,20 @@ pub enum Mode {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Capability {
-    /// P12.
+    /// The provider merges single fields and honours conflict policies (guarantee P12).
     Patch,
-    /// P13.
+    /// The provider commits the operations of a group together (guarantee P13).
     Groups,
-    /// P14.
+    /// A delete also deletes the records that refer to its record (guarantee P14).
     Cascade,
-    /// P15.
+    /// The provider can compact its log, and a reader can skip superseded changes (guarantee P15).
     Retention,
-    /// P16.
+    /// Pages carry checkpoints, by which a device notices a restored server (guarantee P16).
     HistoryCheck,
+    /// A change lists the concurrent writes that it overwrote (guarantee P20).
+    ReplacedWrites,
+    /// The provider limits the harm that one member can do to a workspace (guarantee P21).
+    Safeguards,
 }
 
 named!(Capability, "capability", {
@@ -283,6 +297,8 @@ named!(Capability, "capability", {
     Cascade => "cascade",
     Retention => "retention",
     HistoryCheck => "history_check",
+    ReplacedWrites => "replaced_writes",
+    Safeguards => "safeguards",
 });
 
 impl Capability {

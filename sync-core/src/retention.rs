@@ -14,7 +14,7 @@ pub trait Compaction: Send + Sync {
     async fn workspaces(&self) -> Result<Vec<WorkspaceId>>;
 
     /// Removes superseded changes and tombstones up to the version that
-    /// [`RetentionPolicy::horizon`] allows.
+    /// [`RetentionPolicy::next_horizon`] allows.
     ///
     /// It works in steps short enough not to hold up writers, and each step moves
     /// the horizon in the same transaction. The horizon never moves back, and a
@@ -30,7 +30,7 @@ pub struct RetentionPolicy {
     /// Changes younger than this stay. 30 days by default.
     pub retention: Duration,
     /// A device that reported its cursor within this time holds the horizon at
-    /// that cursor. 90 days by default.
+    /// that cursor, but keeps no change that is itself older than this. 90 days by default.
     pub device_expiry: Duration,
     /// How long the ids of operations and commits outlive their compacted changes,
     /// counted from the commit. For this long a repeated operation is known as one
@@ -98,6 +98,26 @@ impl RetentionPolicy {
         let cutoff = self.device_cutoff(now);
         let awaited = devices.into_iter().filter(|(_, seen)| *seen > cutoff);
         awaited.map(|(cursor, _)| cursor).fold(aged, Version::min)
+    }
+
+    /// Where the horizon moves from `current`. Unlike [`horizon`](Self::horizon), this lets
+    /// no device hold compaction back for ever by reporting an old cursor again and again.
+    ///
+    /// `aged` and `devices` are as for `horizon`. `overdue` is the last version up to which
+    /// every commit is past the [`device_cutoff`](Self::device_cutoff): a device that has not
+    /// read those changes is as far behind as one that has expired. A device whose cursor is
+    /// below the horizon has to scan in any case, so it is not waited for either.
+    pub fn next_horizon(
+        &self,
+        now: Timestamp,
+        current: Version,
+        aged: Version,
+        overdue: Version,
+        devices: impl IntoIterator<Item = (Version, Timestamp)>,
+    ) -> Version {
+        let least = current.max(aged.min(overdue));
+        let following = devices.into_iter().filter(|(cursor, _)| *cursor >= least);
+        least.max(self.horizon(now, aged, following))
     }
 }
 

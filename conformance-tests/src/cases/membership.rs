@@ -1,7 +1,7 @@
-use synclane_core::{Member, Membership, Role};
+use synclane_core::{Member, Role};
 
 use crate::session::Session;
-use crate::verdict::{Stop, Verdict, same};
+use crate::verdict::{Verdict, same};
 
 cases![
     a_member_is_added_changed_and_removed,
@@ -11,17 +11,11 @@ cases![
     members_survive_a_restart,
 ];
 
-fn membership(s: &Session) -> Verdict<&dyn Membership> {
-    s.provider
-        .membership()
-        .ok_or_else(|| Stop::Skipped("the provider keeps no members".into()))
-}
-
 async fn set(s: &Session, user: &str, role: Role) -> Verdict {
     s.bench
         .transcript
         .note(format!("make {user:?} {role} of {}", s.scope.workspace));
-    Ok(membership(s)?
+    Ok(s.membership()?
         .set_member(&s.scope.workspace, &user.into(), role)
         .await?)
 }
@@ -30,19 +24,19 @@ async fn remove(s: &Session, user: &str) -> Verdict<bool> {
     s.bench
         .transcript
         .note(format!("remove {user:?} from {}", s.scope.workspace));
-    Ok(membership(s)?
+    Ok(s.membership()?
         .remove_member(&s.scope.workspace, &user.into())
         .await?)
 }
 
 async fn role(s: &Session, user: &str) -> Verdict<Option<Role>> {
-    Ok(membership(s)?
+    Ok(s.membership()?
         .role(&s.scope.workspace, &user.into())
         .await?)
 }
 
 async fn members(s: &Session) -> Verdict<Vec<Member>> {
-    Ok(membership(s)?.members(&s.scope.workspace).await?)
+    Ok(s.membership()?.members(&s.scope.workspace).await?)
 }
 
 async fn a_member_is_added_changed_and_removed(s: Session) -> Verdict {

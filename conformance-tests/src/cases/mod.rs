@@ -31,7 +31,9 @@ mod once;
 mod order;
 mod paging;
 mod patch;
+mod replaced_writes;
 mod retention;
+mod safeguards;
 mod scope;
 mod tombstones;
 
@@ -66,6 +68,14 @@ const GUARANTEES: &[(Guarantee, &[(&str, Run)])] = &[
     (
         Guarantee::new("P16", "History check").declared_by(Capability::HistoryCheck),
         history_check::CASES,
+    ),
+    (
+        Guarantee::new("P20", "Replaced writes").declared_by(Capability::ReplacedWrites),
+        replaced_writes::CASES,
+    ),
+    (
+        Guarantee::new("P21", "Safeguards").declared_by(Capability::Safeguards),
+        safeguards::CASES,
     ),
     (Guarantee::new("M", "Membership"), membership::CASES),
 ];

@@ -273,7 +273,7 @@ async fn concurrent_writers_from_one_base_have_one_winner(s: Session) -> Verdict
     s.write([put("k", "{}")]).await?;
     for base in 1..=s.sized(8, 3) as u64 {
         let results = in_parallel((0..4).map(|n| {
-            let op = put("k", "{}")
+            let op = put("k", &format!(r#"{{"round":{base},"writer":{n}}}"#))
                 .by(&format!("d{base}-{n}"))
                 .with_base_version(base)
                 .with_policy(Manual);

@@ -3,6 +3,7 @@
 mod rule;
 mod script;
 
+use synclane_core::Capability;
 use tokio::time::Instant;
 
 use self::rule::Model;
@@ -85,6 +86,10 @@ async fn play(s: &Session, script: &Script) -> Verdict {
     let mut model = Model::default();
     for batch in script {
         let expected = model.push(batch);
+        // Shrinking can lead to such a script, although none is generated.
+        if model.relies_on_p20 && !s.info.has(Capability::ReplacedWrites) {
+            return Ok(());
+        }
         let results = s.push(batch.clone()).await?.results;
         if s.is_base {
             let received = results.iter().map(|result| result.status.is_success());

@@ -28,6 +28,9 @@ struct Write {
 pub(super) struct Model {
     writes: Vec<Write>,
     answers: BTreeMap<OpId, (String, Answer)>,
+    /// Whether an operation was judged as only P20 demands. A provider that does not declare
+    /// that guarantee may judge it either way.
+    pub(super) relies_on_p20: bool,
 }
 
 impl Model {
@@ -64,6 +67,7 @@ impl Model {
     fn push_unit(&mut self, unit: &[Operation]) -> Vec<Answer> {
         let mut trial = self.clone();
         let answers: Vec<_> = unit.iter().map(|op| trial.answer(op)).collect();
+        self.relies_on_p20 = trial.relies_on_p20;
         let has = |status| answers.iter().any(|answer| answer.0 == status);
         let Some(cause) = [Rejected, Conflict].into_iter().find(|status| has(*status)) else {
             *self = trial;
@@ -112,7 +116,7 @@ impl Model {
     }
 
     fn replace(
-        &self,
+        &mut self,
         op: &Operation,
         record: Option<Object>,
     ) -> Result<(BTreeSet<String>, Option<Object>), OpStatus> {
@@ -123,7 +127,12 @@ impl Model {
         let contested = self
             .life(&op.key)
             .any(|write| write.version > base && write.op.stamp.device != op.stamp.device);
+        let is_put = record.is_some();
+        let is_forced_create = is_put && before.is_none() && policy == ClientWins && base == 0;
+        let is_same_put = is_put && before == record.as_ref() && policy == Manual;
+        let relies_on_p20 = (is_forced_create && !newer) || (is_same_put && contested);
         let (applies, otherwise) = match before {
+            _ if relies_on_p20 => (is_forced_create, Superseded),
             Some(_) if policy == Lww => (newer, Superseded),
             Some(_) => (!contested || policy == ClientWins, loss(op)),
             None if record.is_some() && base > 0 => (policy == ClientWins, loss(op)),
@@ -135,6 +144,7 @@ impl Model {
             .flat_map(Object::keys)
             .cloned()
             .collect();
+        self.relies_on_p20 |= relies_on_p20;
         if applies {
             Ok((fields, record))
         } else {

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use synclane_core::ConflictPolicy::{ClientWins, Lww, Manual, ServerWins};
-use synclane_core::{OpId, Operation};
+use synclane_core::{Capability, OpId, Operation};
 
 use super::Features;
 use super::rule::Model;
@@ -31,8 +31,12 @@ pub(super) fn random(rng: &mut Rng, batches: usize, features: Features, s: &Sess
             op.group.clone_from(&group);
             batch.push(op);
         }
-        model.push(&batch);
-        script.push(batch);
+        let mut next = model.clone();
+        next.push(&batch);
+        if !next.relies_on_p20 || s.info.has(Capability::ReplacedWrites) {
+            model = next;
+            script.push(batch);
+        }
     }
     script
 }

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use synclane_core::{Capability, Compacted, Compaction, ErrorKind, RetentionPolicy};
+use synclane_core::{Capability, Compacted, Compaction, CursorReport, ErrorKind, RetentionPolicy};
 
 use super::Session;
 use crate::verdict::{Stop, Verdict, same, skip_if};
@@ -17,6 +17,17 @@ impl Session {
         self.require(Capability::Retention)?;
         let missing = || Stop::Skipped("the provider does not compact on request".into());
         self.provider.compaction().ok_or_else(missing)
+    }
+
+    /// Reports that `device`, which has no user, has read up to `version`.
+    pub(crate) async fn report(&self, device: &str, version: u64) -> Verdict {
+        self.send_report(CursorReport::new(self.scope.clone(), device, version))
+            .await
+    }
+
+    pub(crate) async fn send_report(&self, report: CursorReport) -> Verdict {
+        self.bench.transcript.note_request("report", &report);
+        Ok(self.provider.report_cursor(report).await?)
     }
 
     pub(crate) async fn compact(&self, policy: RetentionPolicy) -> Verdict<Compacted> {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use synclane_core::{
-    Capability, Limits, OpStatus, ProviderInfo, PullRequest, Scope, SyncProvider, Version,
-    WorkspaceId,
+    Capability, Limits, Membership, Mode, OpStatus, ProviderInfo, PullRequest, Scope, SyncProvider,
+    Version, WorkspaceId,
 };
 use tokio::task::JoinSet;
 
@@ -18,24 +18,43 @@ use self::transcript::Transcript;
 use crate::Backend;
 use crate::harness::Settings;
 use crate::ops::put;
-use crate::verdict::{Verdict, failed, panicked, skip_if};
+use crate::tables::{Renamed, TableNames};
+use crate::verdict::{Stop, Verdict, failed, panicked, skip_if};
 
 /// What the sessions of one case share.
 pub(crate) struct Bench {
     pub(crate) settings: Settings,
     pub(crate) transcript: Transcript,
     backend: Box<dyn Backend>,
+    /// The server's table names, if it does not allow the suite's.
+    tables: Option<Arc<TableNames>>,
     /// The providers that are yet to be disposed of.
     open: Mutex<Vec<Arc<dyn SyncProvider>>>,
 }
 
 impl Bench {
-    pub(crate) fn new(backend: Box<dyn Backend>, settings: Settings) -> Self {
+    pub(crate) fn new(backend: Box<dyn Backend>, settings: Settings, tables: &[String]) -> Self {
         Self {
             settings,
             transcript: Transcript::default(),
             backend,
+            tables: (!tables.is_empty()).then(|| Arc::new(TableNames::new(tables.to_vec()))),
             open: Mutex::default(),
+        }
+    }
+
+    /// Skips a case that has failed only for want of a table name.
+    pub(crate) fn require_enough_tables(&self) -> Verdict {
+        let ran_out = self.tables.as_ref().is_some_and(|names| names.ran_out());
+        skip_if(ran_out, "the case needs more table names than were given")
+    }
+
+    /// Notes a provider to dispose of, and gives it as the cases are to use it.
+    fn register(&self, provider: Arc<dyn SyncProvider>) -> Arc<dyn SyncProvider> {
+        self.open.lock().push(provider.clone());
+        match self.tables.clone() {
+            Some(names) => Arc::new(Renamed { provider, names }),
+            None => provider,
         }
     }
 
@@ -71,8 +90,7 @@ impl Session {
     }
 
     async fn connect(bench: Arc<Bench>, scope: Scope) -> Verdict<Self> {
-        let provider = bench.backend.connect().await?;
-        bench.open.lock().push(provider.clone());
+        let provider = bench.register(bench.backend.connect().await?);
         let info = Arc::new(provider.info().await?);
         let first = PullRequest::new(scope.clone(), Version::ZERO);
         let is_base =
@@ -115,9 +133,8 @@ impl Session {
 
     pub(crate) async fn second_connection(&self) -> Verdict<Self> {
         let provider = self.bench.backend.second_connection().await?;
-        self.bench.open.lock().push(provider.clone());
         Ok(Self {
-            provider,
+            provider: self.bench.register(provider),
             ..self.clone()
         })
     }
@@ -157,6 +174,19 @@ impl Session {
         )
     }
 
+    /// Skips a case that acts as several users, unless the provider trusts its caller.
+    pub(crate) fn require_any_user(&self) -> Verdict {
+        skip_if(
+            self.info.mode != Mode::Direct || self.info.user.is_some(),
+            "the server decides who the user is",
+        )
+    }
+
+    pub(crate) fn membership(&self) -> Verdict<&dyn Membership> {
+        let missing = || Stop::Skipped("the provider keeps no members".into());
+        self.provider.membership().ok_or_else(missing)
+    }
+
     pub(crate) fn require_full_protocol(&self) -> Verdict {
         skip_if(self.is_base, "the server has only the base protocol")
     }
@@ -172,6 +202,10 @@ impl Session {
     /// A provider that was handed the schema is held to it. Another has the schema
     /// if it refuses a table that is not in it.
     pub(crate) async fn require_schema(&self) -> Verdict {
+        skip_if(
+            self.bench.tables.is_some(),
+            "the server allows only certain table names",
+        )?;
         if !self.bench.settings.was_running {
             return Ok(());
         }

@@ -87,6 +87,32 @@ catches! {
         => "p15_retention::versions_go_on_after_the_whole_log_is_compacted" at "ends at the head";
     checkpoint_is_an_epoch: CheckpointIsAnEpoch
         => "p16_history_check::a_restore_is_noticed_also_once_the_log_has_regrown" at "the lost history";
+    replaced_writes_not_stored: ReplacedWritesNotStored
+        => "p20_replaced_writes::an_overwritten_field_is_listed_with_its_write" at "lists the unseen write";
+    seen_version_dropped: SeenVersionDropped
+        => "p20_replaced_writes::a_cascade_lists_what_the_deleter_had_not_seen" at "the unseen child";
+    client_wins_needs_a_base: ClientWinsNeedsABase
+        => "p20_replaced_writes::a_client_wins_put_applies_over_a_tombstone" at "needs no base version";
+    lost_move_judged_apart_from_its_delete: GroupsIgnoredOnPush
+        => "p20_replaced_writes::a_group_whose_move_loses_does_not_delete_the_old_parent" at "rejected whole";
+    hlc_stored_in_256_bytes: HlcStoredIn256Bytes
+        => "p21_safeguards::the_highest_stamp_freezes_no_record" at "under a greater stamp";
+    repeated_names_collapsed: RepeatedNamesCollapsed
+        => "p21_safeguards::a_repeated_member_name_is_rejected" at "each name once";
+    user_not_passed_on: UserNotPassedOn
+        => "p21_safeguards::a_borrowed_device_id_escapes_no_conflict" at "another user";
+    answer_bounded_per_operation: BudgetPerOperation
+        => "p21_safeguards::small_losing_writes_get_a_bounded_answer" at "the answer is bounded";
+    writes_bounded_per_operation: BudgetPerOperation
+        => "p21_safeguards::small_patches_write_a_bounded_amount" at "writes is bounded";
+    devices_not_capped: DevicesNotCapped
+        => "p21_safeguards::a_users_devices_are_capped" at "and no further";
+    devices_capped_across_users: DevicesCappedAcrossUsers
+        => "p21_safeguards::a_users_devices_are_capped" at "and no further";
+    devices_outlive_their_member: DevicesOutliveTheirMember
+        => "p21_safeguards::devices_go_with_their_member" at "and no further";
+    waits_for_devices_below_the_horizon: WaitsForDevicesBelowTheHorizon
+        => "p21_safeguards::a_device_below_the_horizon_holds_up_no_compaction" at "and no further";
     members_shared_across_workspaces: MembersSharedAcrossWorkspaces
         => "membership::members_belong_to_their_workspace" at "no role in another workspace";
 }

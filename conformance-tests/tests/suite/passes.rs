@@ -8,7 +8,7 @@ use synclane_conformance::{Harness, Outcome, Report};
 use synclane_core::storage::Rules;
 use synclane_core::*;
 
-use crate::faulty::{Bug, Faulty};
+use crate::faulty::{Bug, Faulty, capabilities};
 
 /// The reasons for the skips of a run that succeeded.
 fn skips(report: &Report) -> BTreeSet<&str> {
@@ -31,10 +31,11 @@ fn passed(report: &Report) -> Vec<&str> {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_provider_with_tight_limits_passes_every_case() {
+async fn a_provider_with_tight_limits_passes_every_case_that_they_allow() {
     assert_eq!(
         skips(&Faulty::harness(Bug::Sound).run().await),
-        BTreeSet::new()
+        // No batch within these limits can reach the bounds on a push.
+        BTreeSet::from(["the provider's limits are too far from the defaults"])
     );
 }
 
@@ -74,8 +75,10 @@ async fn push_and_pull_alone_pass_what_every_provider_guarantees() {
         passed(&report),
         Vec::from_iter((1..=11).map(|n| format!("P{n}")))
     );
-    let mut expected = BTreeSet::from(
-        Capability::STANDARD.map(|c| format!("the provider does not declare `{c}`")),
+    let mut expected = BTreeSet::from_iter(
+        capabilities()
+            .iter()
+            .map(|c| format!("the provider does not declare `{c}`")),
     );
     expected.extend(
         [
@@ -162,6 +165,26 @@ async fn cascades_are_skipped_only_on_a_server_without_the_schema() {
         .map(|case| case.outcome)
         .collect();
     assert_eq!(outcomes, vec![Outcome::Skipped { reason }; 7]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_with_its_own_table_names_passes_once_they_are_given() {
+    // Two of these names are also the suite's, for other tables.
+    let names = ["messages", "notes", "kv"];
+    let harness = || {
+        let add = |schema: Schema, name| schema.with_table(name, Table::new());
+        let rules = Rules::new(names.into_iter().fold(Schema::new(), add)).unwrap();
+        Harness::from_running(MemoryProvider::with_rules(rules)).with_small_workloads()
+    };
+    assert!(!harness().with_filter("p09").run().await.is_success());
+
+    let too_few = "the case needs more table names than were given";
+    let report = harness().with_tables(names).run().await;
+    assert!(skips(&report).contains("the server allows only certain table names"));
+    assert!(!skips(&report).contains(too_few));
+
+    let report = harness().with_tables(["kv"]).run().await;
+    assert!(skips(&report).contains(too_few));
 }
 
 /// A server that keeps a day of history, whatever it is asked.

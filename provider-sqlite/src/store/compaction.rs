@@ -21,6 +21,8 @@ pub(crate) struct Sweep {
     now: Timestamp,
     /// The horizon to reach.
     goal: Version,
+    /// Changes up to this version are too old to be kept for any device.
+    overdue: Version,
     /// Receipts and commits below this version are old enough to go.
     expired: Version,
 }
@@ -49,12 +51,14 @@ impl Sweep {
     ) -> Fallible<Self> {
         let workspace = Workspace::load(db, name)?;
         let aged = workspace.last_version_by(db, policy.change_cutoff(now))?;
-        let allowed = policy.horizon(now, aged, devices::cursors(db, name)?);
+        let overdue = workspace.last_version_by(db, policy.device_cutoff(now))?;
+        let cursors = devices::cursors(db, name)?;
         Ok(Self {
             name: name.clone(),
             policy,
             now,
-            goal: allowed.max(workspace.horizon),
+            goal: policy.next_horizon(now, workspace.horizon, aged, overdue, cursors),
+            overdue,
             expired: workspace.last_version_by(db, policy.receipt_cutoff(now))?,
         })
     }
@@ -92,9 +96,10 @@ impl Sweep {
             .resume_after()
             .unwrap_or(self.goal)
             .min(workspace.head());
-        let allowed = (self.policy).horizon(self.now, reached, devices::cursors(db, &self.name)?);
+        let cursors = devices::cursors(db, &self.name)?;
         let mut done = Compacted::default();
-        done.horizon = allowed.max(workspace.horizon);
+        done.horizon =
+            (self.policy).next_horizon(self.now, workspace.horizon, reached, self.overdue, cursors);
         if done.horizon > workspace.horizon {
             db.prepare_cached("UPDATE workspaces SET horizon = ? WHERE id = ?")?
                 .execute([done.horizon.to_i64(), workspace.id])?;

@@ -3,7 +3,7 @@
 use rusqlite::{Connection, Row, params};
 use synclane_core::merge::{History, Record};
 use synclane_core::storage::RecordWrite;
-use synclane_core::{Change, Payload, RecordKey, Stamp, Timestamp, Version};
+use synclane_core::{Change, Payload, RecordKey, ReplacedWrite, Stamp, Timestamp, Version};
 
 use super::workspace::{Workspace, version_at};
 use crate::fault::{Fallible, damaged};
@@ -13,7 +13,7 @@ macro_rules! select_changes {
     ($rest:literal) => {
         concat!(
             "SELECT log.position, table_name, log.key, project, device, op_id, hlc, clock, payload,
-                    group_id, user, committed_at, changed_fields ",
+                    group_id, user, committed_at, changed_fields, replaced ",
             $rest
         )
     };
@@ -24,7 +24,7 @@ macro_rules! select_records {
     ($rest:literal) => {
         concat!(
             "SELECT log.position, table_name, log.key, project, device, op_id, hlc, clock, payload,
-                    history ",
+                    history, user ",
             $rest
         )
     };
@@ -45,6 +45,7 @@ pub(super) fn read_change(row: &Row<'_>) -> Fallible<Change> {
     change.user = optional_text(row, 10)?.map(Into::into);
     change.committed_at = row.get::<_, Option<_>>(11)?.map(Timestamp::from_millis);
     change.changed_fields = read_names(row, 12)?;
+    change.replaced = ReplacedWrite::decode_list(optional_text(row, 13)?)?;
     Ok(change)
 }
 
@@ -56,6 +57,7 @@ pub(super) fn read_record(row: &Row<'_>) -> Fallible<(RecordKey, Record)> {
     );
     record.project = optional_text(row, 3)?.map(Into::into);
     record.history = History::decode(optional_text(row, 9)?)?;
+    record.set_logged_user(optional_text(row, 10)?.map(Into::into));
     Ok((read_key(row, 1)?, record))
 }
 
@@ -84,8 +86,9 @@ pub(super) fn append(
 ) -> Fallible<()> {
     let mut insert = db.prepare_cached(
         "INSERT INTO log (position, table_name, key, project, device, op_id, hlc, clock,
-                          is_receipt, group_id, user, committed_at, changed_fields, payload)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                          is_receipt, group_id, user, committed_at, changed_fields, payload,
+                          replaced)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?;
     for (change, is_receipt) in changes.iter().zip(is_receipt) {
         insert.execute(params![
@@ -103,6 +106,7 @@ pub(super) fn append(
             change.committed_at.map(Timestamp::as_millis),
             change.changed_fields.as_deref().map(encode_names),
             change.payload.as_ref().map(Payload::as_str),
+            ReplacedWrite::encode_list(&change.replaced),
         ])?;
     }
     Ok(())

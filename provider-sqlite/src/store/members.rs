@@ -3,6 +3,7 @@
 use rusqlite::{Connection, Row};
 use synclane_core::{Member, Role, UserId, WorkspaceId};
 
+use super::devices;
 use super::log::text;
 use crate::fault::{Fallible, damaged};
 
@@ -29,6 +30,7 @@ pub(crate) fn set(
 }
 
 pub(crate) fn remove(db: &Connection, workspace: &WorkspaceId, user: &UserId) -> Fallible<bool> {
+    devices::remove_all(db, workspace, user)?;
     let mut statement =
         db.prepare_cached("DELETE FROM members WHERE workspace = ? AND user = ?")?;
     Ok(statement.execute([workspace.as_str(), user.as_str()])? > 0)

@@ -60,8 +60,7 @@ mod tests {
     /// The steps that SQLite takes to scan 100 records, each written `edits` times.
     fn steps_of_a_scan(edits: u32) -> i32 {
         let db = Connection::open_in_memory().unwrap();
-        db.execute_batch(include_str!("../../migrations/0001_initial.sql"))
-            .unwrap();
+        db.execute_batch(&crate::file::MIGRATIONS.concat()).unwrap();
         db.execute_batch(&format!(
             "WITH RECURSIVE n(v) AS (SELECT 1 UNION ALL SELECT v + 1 FROM n WHERE v < 100 * {edits})
              INSERT INTO log (position, table_name, key, device, op_id, hlc, clock, is_receipt)

@@ -100,14 +100,15 @@ impl SyncProvider for MemoryProvider {
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        // No hint is ever lost here, so the patience hardly matters.
+        // No hint is ever lost here, so the interval between polls hardly matters.
         self.heads.follow(self, request, Duration::from_secs(60))
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
+        let newer = [Capability::ReplacedWrites, Capability::Safeguards];
         Ok(ProviderInfo::new("memory", Mode::Direct)
             .with_limits(self.rules.limits)
-            .with_capabilities(Capability::STANDARD))
+            .with_capabilities(Capability::STANDARD.into_iter().chain(newer)))
     }
 
     async fn report_cursor(&self, report: CursorReport) -> Result<()> {
@@ -155,7 +156,7 @@ impl Membership for MemoryProvider {
     }
 
     async fn remove_member(&self, id: &WorkspaceId, user: &UserId) -> Result<bool> {
-        Ok(self.write(id, |workspace| workspace.members.remove(user).is_some()))
+        Ok(self.write(id, |workspace| workspace.remove_member(user)))
     }
 
     async fn members(&self, id: &WorkspaceId) -> Result<Vec<Member>> {

@@ -101,22 +101,46 @@ impl Workspace {
             .get(&report.device)
             .and_then(|device| device.owner.clone());
         report.check_owner(owner.as_ref())?;
+        let owner = owner.or_else(|| report.user.clone());
+        if let Some(owner) = &owner {
+            self.make_room_for_device(owner, &report.device);
+        }
         let device = Device {
             cursor: report.version,
             seen: now,
-            owner: owner.or_else(|| report.user.clone()),
+            owner,
         };
         self.devices.insert(report.device.clone(), device);
         Ok(())
     }
 
+    /// Forgets the least recently seen devices of `owner`, so that `device` fits the cap.
+    fn make_room_for_device(&mut self, owner: &UserId, device: &DeviceId) {
+        let mut others: Vec<_> = (self.devices.iter())
+            .filter(|(id, other)| *id != device && other.owner.as_ref() == Some(owner))
+            .map(|(id, other)| (other.seen, id.clone()))
+            .collect();
+        others.sort_unstable();
+        for (_, id) in others.iter().rev().skip(Limits::DEVICES_PER_USER - 1) {
+            self.devices.remove(id);
+        }
+    }
+
+    pub(super) fn remove_member(&mut self, user: &UserId) -> bool {
+        self.devices
+            .retain(|_, device| device.owner.as_ref() != Some(user));
+        self.members.remove(user).is_some()
+    }
+
     pub(super) fn compact(&mut self, policy: &RetentionPolicy, now: Timestamp) -> Compacted {
         let aged = self.last_version_by(policy.change_cutoff(now));
-        let cursors = self
-            .devices
-            .values()
+        let overdue = self.last_version_by(policy.device_cutoff(now));
+        // A report can arrive just after its user was removed.
+        let may_read = |user| self.members.is_empty() || self.members.contains_key::<UserId>(user);
+        let cursors = (self.devices.values())
+            .filter(|device| device.owner.as_ref().is_none_or(may_read))
             .map(|device| (device.cursor, device.seen));
-        self.horizon = self.horizon.max(policy.horizon(now, aged, cursors));
+        self.horizon = policy.next_horizon(now, self.horizon, aged, overdue, cursors);
 
         let mut done = Compacted {
             horizon: self.horizon,

@@ -8,22 +8,35 @@
 //! - Under another policy, a put or delete is contested when another device changed
 //!   the live record after the base version, and otherwise applies. Against a
 //!   tombstone, stamps alone decide a delete and a put with no base version.
+//! - A `client_wins` put applies over a tombstone, and a put of the very value that is
+//!   stored is never a conflict.
 //! - The [`ConflictPolicy`] settles what is contested.
 //! - An edit never brings a deleted record back: a patch with no live record does
 //!   not apply, nor does a put with a base version, unless it says `client_wins`.
 //! - What applies becomes the whole resulting record under a stamp greater than the
-//!   one before, so a reader that knows only last-writer-wins converges too.
+//!   one before, so a reader that knows only last-writer-wins converges too. It
+//!   lists the other devices' writes that it overwrote without having seen them.
+//! - "Another device" is any other pair of device id and user, so a user who borrows a
+//!   device id gains nothing by it.
+//! - At the highest clock, no device can show by a higher one that it has seen the record.
+//!   There, a put or delete also wins if its base version shows that.
 //!
 //! `vectors/merge.json` in this crate holds the rule's cases, for implementations
 //! in other languages.
 
+mod history;
 mod record;
+mod replaced;
 
-pub use record::{History, Record};
+pub(crate) use history::Author;
+pub use history::History;
+pub use record::Record;
+pub(crate) use replaced::Knowledge;
 
+use self::history::WriteRef;
 use crate::{
-    ConflictPolicy, Error, ErrorKind, Fields, Operation, OperationKind, Payload, Result, Stamp,
-    Version,
+    ConflictPolicy, Fields, Operation, OperationKind, Payload, ReplacedWrite, Result, Stamp,
+    UserId, Version,
 };
 
 /// What the merge rule decided.
@@ -54,84 +67,109 @@ pub struct Applied {
     pub changed_fields: Option<Vec<String>>,
     /// The fields of a patch that did not apply, sorted.
     pub lost_fields: Vec<String>,
+    /// The other devices' writes that the operation overwrote unseen, oldest first.
+    pub replaced: Vec<ReplacedWrite>,
 }
 
-/// Judges `op` against `stored`. If it applies, it does so as `version`.
+/// Judges `op` against `stored`, as a write that no user pushed. If it applies, it does
+/// so as `version`.
 ///
-/// The operation must have passed [`Limits::check_operation`](crate::Limits). The
-/// one error left is a record whose clock cannot be raised any further.
+/// The operation must have passed [`Limits::check_operation`](crate::Limits).
 pub fn merge(stored: Option<&Record>, op: &Operation, version: Version) -> Result<Outcome> {
-    let contest = Contest {
+    merge_for_user(stored, op, None, version)
+}
+
+/// Like [`merge`], for an operation that `user` pushed.
+pub(crate) fn merge_for_user(
+    stored: Option<&Record>,
+    op: &Operation,
+    user: Option<&UserId>,
+    version: Version,
+) -> Result<Outcome> {
+    let incoming = Incoming {
         op,
+        author: Author {
+            device: &op.stamp.device,
+            user,
+        },
         version,
         base: op.base_version.unwrap_or_default(),
         policy: op.on_conflict.unwrap_or_default(),
     };
     let live = stored.and_then(|record| Some((record, record.payload.as_ref()?)));
     match (op.kind, live) {
-        (OperationKind::Patch, Some((record, payload))) => contest.patch(record, payload),
+        (OperationKind::Patch, Some((record, payload))) => incoming.patch(record, payload),
         (OperationKind::Patch, None) => {
             let set = Fields::of_optional(op.payload.as_ref())?;
-            Ok(contest.lose(touched(&set, &op.unset)))
+            Ok(incoming.lose(touched(&set, &op.unset)))
         }
-        (_, Some((record, _))) => contest.against_live(record),
-        (_, None) => contest.against_nothing(stored),
+        (_, Some((record, payload))) => incoming.against_live(record, payload),
+        (_, None) => Ok(incoming.against_nothing(stored)),
     }
 }
 
-struct Contest<'a> {
+/// The operation that is being judged, with its defaults filled in.
+struct Incoming<'a> {
     op: &'a Operation,
+    author: Author<'a>,
+    /// The version that it gets if it applies.
     version: Version,
     base: Version,
     policy: ConflictPolicy,
 }
 
-impl Contest<'_> {
-    fn against_live(&self, record: &Record) -> Result<Outcome> {
+impl Incoming<'_> {
+    /// Judges a put or delete of a live record.
+    fn against_live(&self, stored: &Record, before: &Payload) -> Result<Outcome> {
         let wins = match self.policy {
-            ConflictPolicy::Lww => self.op.stamp.beats(&record.stamp),
+            ConflictPolicy::Lww => self.is_later_than(stored),
             ConflictPolicy::ClientWins => true,
-            _ => record.last_change_not_by(&self.op.stamp.device) <= self.base,
+            _ => self.has_seen(stored),
         };
-        match wins {
-            true => self.replace(Some(record)),
-            false => Ok(self.lose(Vec::new())),
+        if !wins {
+            let is_same = || self.put_payload().is_some_and(|put| put.same_value(before));
+            return Ok(match self.policy == ConflictPolicy::Manual && is_same() {
+                true => superseded(),
+                false => self.lose(Vec::new()),
+            });
         }
+
+        let knowledge = Knowledge::of(self.op, self.author, stored);
+        let mut applied = self.leave(Some(stored), self.put_payload().cloned());
+        let Some(after) = self.put_payload() else {
+            applied.replaced = knowledge.replaced_by_delete(stored)?;
+            return Ok(Outcome::Applied(applied));
+        };
+        let (before, after) = (Fields::of(before)?, Fields::of(after)?);
+        let removed = before.names().filter(|name| after.get(name).is_none());
+        let removed: Vec<_> = removed.map(String::from).collect();
+        let mut changed = touched(&after, &removed);
+        changed.retain(|name| !before.agree_on(&after, name));
+
+        let Record { history, stamp, .. } = &mut applied.record;
+        history.add(self.as_write(stamp), removed, &after);
+        applied.replaced =
+            knowledge.replaced_by_edit(stored, &before, changed.iter().map(String::as_str));
+        applied.changed_fields = Some(changed);
+        Ok(Outcome::Applied(applied))
     }
 
-    fn against_nothing(&self, tombstone: Option<&Record>) -> Result<Outcome> {
-        let is_edit = self.op.kind == OperationKind::Put && !self.base.is_zero();
-        if is_edit && self.policy != ConflictPolicy::ClientWins {
-            Ok(self.lose(Vec::new()))
-        } else if is_edit || tombstone.is_none_or(|dead| self.op.stamp.beats(&dead.stamp)) {
-            self.replace(tombstone)
-        } else {
-            Ok(Outcome::Superseded {
-                lost_fields: Vec::new(),
-            })
+    /// Judges a put or delete of a key that has a tombstone, or no state at all.
+    fn against_nothing(&self, tombstone: Option<&Record>) -> Outcome {
+        let is_put = self.op.kind == OperationKind::Put;
+        let is_edit = is_put && !self.base.is_zero();
+        let is_forced = is_put && self.policy == ConflictPolicy::ClientWins;
+        if is_edit && !is_forced {
+            return self.lose(Vec::new());
         }
-    }
-
-    fn replace(&self, stored: Option<&Record>) -> Result<Outcome> {
-        let payload = self
-            .op
-            .payload
-            .as_ref()
-            .filter(|_| self.op.kind == OperationKind::Put);
-        let mut record = self.successor(stored, payload.cloned())?;
-        let mut changed_fields = None;
-        if let (Some(before), Some(after)) = (stored.and_then(|r| r.payload.as_ref()), payload) {
-            let (before, after) = (Fields::of(before)?, Fields::of(after)?);
-            let removed = before.names().filter(|name| after.get(name).is_none());
-            let removed: Vec<_> = removed.map(String::from).collect();
-            let mut changed = touched(&after, &removed);
-            changed.retain(|name| !before.agree_on(&after, name));
-            changed_fields = Some(changed);
-            record
-                .history
-                .note(self.version, &record.stamp, removed, &after);
+        if !is_forced && tombstone.is_some_and(|dead| !self.is_later_than(dead)) {
+            return superseded();
         }
-        Ok(applied(record, changed_fields, Vec::new()))
+        let mut applied = self.leave(tombstone, self.put_payload().cloned());
+        if let Some(dead) = tombstone.filter(|_| is_edit) {
+            applied.replaced = Knowledge::of(self.op, self.author, dead).replaced_by_revival(dead);
+        }
+        Outcome::Applied(applied)
     }
 
     fn patch(&self, stored: &Record, payload: &Payload) -> Result<Outcome> {
@@ -141,11 +179,11 @@ impl Contest<'_> {
 
         let (lost, won): (Vec<_>, Vec<_>) =
             touched(&set, &self.op.unset).into_iter().partition(|name| {
-                writers.of(name).is_some_and(|(version, stamp)| {
-                    let contested = stamp.device != self.op.stamp.device
-                        && version > self.base
+                writers.of(name).is_some_and(|write| {
+                    let contested = write.author() != self.author
+                        && write.version > self.base
                         && !before.agree_on(&set, name);
-                    contested && !self.takes_field_from(stamp)
+                    contested && !self.takes_field_from(write.stamp)
                 })
             });
         if !lost.is_empty() && (won.is_empty() || self.policy == ConflictPolicy::Manual) {
@@ -159,15 +197,44 @@ impl Contest<'_> {
         after.set_all(&set);
 
         let changed = won.iter().filter(|name| !before.agree_on(&after, name));
-        let changed = changed.cloned().collect();
-        let mut record = self.successor(Some(stored), Some(after.to_payload()?))?;
-        record.history.inherit_fields(stored);
+        let changed: Vec<_> = changed.cloned().collect();
+        let mut applied = self.leave(Some(stored), Some(after.to_payload()?));
+        let history = &mut applied.record.history;
+        history.inherit_fields(&stored.history, stored.latest_write());
         // Fields keep the operation's own stamp and not a raised one, so that
         // concurrent patches settle the same way in any order of arrival.
-        record
-            .history
-            .note(self.version, &self.op.stamp, won, &after);
-        Ok(applied(record, Some(changed), lost))
+        history.add(self.as_write(&self.op.stamp), won, &after);
+        let knowledge = Knowledge::of(self.op, self.author, stored);
+        applied.replaced =
+            knowledge.replaced_by_edit(stored, &before, changed.iter().map(String::as_str));
+        applied.changed_fields = Some(changed);
+        applied.lost_fields = lost;
+        Ok(Outcome::Applied(applied))
+    }
+
+    /// Whether nobody else has changed `stored` since the operation's base version.
+    fn has_seen(&self, stored: &Record) -> bool {
+        stored.last_change_not_by(self.author) <= self.base
+    }
+
+    /// Whether this put or delete is the last writer.
+    ///
+    /// Normally the stamps decide, since an author who has seen a record gives the next write
+    /// a higher clock. At the highest clock that is impossible, and a record with a high `hlc`
+    /// could never be written again. So there the base version decides too, and without one,
+    /// the operation's having that clock as well.
+    fn is_later_than(&self, stored: &Record) -> bool {
+        let (ours, theirs) = (&self.op.stamp, &stored.stamp);
+        if ours.beats(theirs) {
+            return true;
+        }
+        if theirs.clock < Stamp::MAX_CLOCK || ours.op_id == theirs.op_id {
+            return false;
+        }
+        match self.base.is_zero() {
+            true => ours.clock == Stamp::MAX_CLOCK,
+            false => self.has_seen(stored),
+        }
     }
 
     fn takes_field_from(&self, holder: &Stamp) -> bool {
@@ -178,14 +245,38 @@ impl Contest<'_> {
         }
     }
 
-    fn successor(&self, stored: Option<&Record>, payload: Option<Payload>) -> Result<Record> {
-        match stored {
-            Some(stored) => stored.succeeded_by(payload, &self.op.stamp, self.version),
-            None => Ok(Record {
-                project: self.op.project.clone(),
-                ..Record::new(payload, self.op.stamp.clone(), self.version)
-            }),
+    /// The record that a put writes. A payload on a delete is ignored.
+    fn put_payload(&self) -> Option<&Payload> {
+        let is_put = self.op.kind == OperationKind::Put;
+        self.op.payload.as_ref().filter(|_| is_put)
+    }
+
+    fn as_write<'s>(&'s self, stamp: &'s Stamp) -> WriteRef<'s> {
+        WriteRef {
+            version: self.version,
+            stamp,
+            user: self.author.user,
         }
+    }
+
+    /// The effect of leaving `payload` in place of `stored`, with no fields listed yet.
+    fn leave(&self, stored: Option<&Record>, payload: Option<Payload>) -> Box<Applied> {
+        let (stamp, user) = (&self.op.stamp, self.author.user);
+        let record = match stored {
+            Some(stored) => stored.succeeded_by(payload, stamp, user, self.version),
+            None => {
+                let mut record = Record::new(payload, stamp.clone(), self.version);
+                record.project.clone_from(&self.op.project);
+                record.history.user = user.cloned();
+                record
+            }
+        };
+        Box::new(Applied {
+            record,
+            changed_fields: None,
+            lost_fields: Vec::new(),
+            replaced: Vec::new(),
+        })
     }
 
     fn lose(&self, fields: Vec<String>) -> Outcome {
@@ -200,12 +291,11 @@ impl Contest<'_> {
     }
 }
 
-fn applied(record: Record, changed: Option<Vec<String>>, lost_fields: Vec<String>) -> Outcome {
-    Outcome::Applied(Box::new(Applied {
-        record,
-        changed_fields: changed,
-        lost_fields,
-    }))
+/// A loss that leaves nothing to decide, under any policy.
+fn superseded() -> Outcome {
+    Outcome::Superseded {
+        lost_fields: Vec::new(),
+    }
 }
 
 /// The names in `set` and `unset`, sorted and distinct.
@@ -218,12 +308,4 @@ pub(crate) fn touched(set: &Fields<'_>, unset: &[String]) -> Vec<String> {
     names.sort_unstable();
     names.dedup();
     names
-}
-
-fn clock_exhausted() -> Error {
-    let limit = Stamp::MAX_CLOCK;
-    Error::new(
-        ErrorKind::Invalid,
-        format!("the record's clock is at its limit of {limit}"),
-    )
 }

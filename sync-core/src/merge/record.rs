@@ -1,15 +1,7 @@
-use std::collections::{HashMap, HashSet};
-
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Change, DeviceId, Error, ErrorKind, Fields, Payload, ProjectId, RecordKey, Result, Stamp,
-    Version,
-};
-
-/// How many removed fields a record remembers the remover of. Without a bound, a
-/// record used as a map would grow with every name it ever had.
-const REMOVED_FIELDS_KEPT: usize = 1000;
+use super::history::{Author, History, WriteRef, Writers};
+use crate::{Change, Fields, Payload, ProjectId, RecordKey, Stamp, UserId, Version};
 
 /// What a provider stores for a key: a live record or a tombstone.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,151 +42,59 @@ impl Record {
         }
     }
 
-    /// The state after a write that replaces this one whole.
+    /// Tells a record that was just loaded which user its latest change was logged under.
+    ///
+    /// A history names its users, so this matters only for records that were stored before
+    /// it did. Without it, the next write of such a record by the same device counts as
+    /// that of another author, unless the device had already read the record back.
+    pub fn set_logged_user(&mut self, user: Option<UserId>) {
+        if let (None, Some(user)) = (&self.history.user, user) {
+            self.history.assign_user(&self.stamp.device, user);
+        }
+    }
+
+    /// The state after a write by `user` that replaces this one whole.
     pub(crate) fn succeeded_by(
         &self,
         payload: Option<Payload>,
         stamp: &Stamp,
+        user: Option<&UserId>,
         version: Version,
-    ) -> Result<Self> {
+    ) -> Self {
         let mut history = History::default();
+        history.user = user.cloned();
         if self.payload.is_some() && payload.is_some() {
-            history.other_device = self.last_change_not_by(&stamp.device);
+            let device = &stamp.device;
+            history.other_author = self.last_change_not_by(Author { device, user });
         }
-        Ok(Self {
+        Self {
             payload,
-            stamp: stamp
-                .above(&self.stamp)
-                .ok_or_else(super::clock_exhausted)?,
+            stamp: stamp.raised_above(&self.stamp),
             version,
             project: self.project.clone(),
             history,
-        })
+        }
     }
 
-    /// The last version at which a device other than `device` changed this record
+    pub(super) fn latest_write(&self) -> WriteRef<'_> {
+        WriteRef {
+            version: self.version,
+            stamp: &self.stamp,
+            user: self.history.user.as_ref(),
+        }
+    }
+
+    /// The last version at which someone other than `author` changed this record
     /// since it was created, or zero.
-    pub(super) fn last_change_not_by(&self, device: &DeviceId) -> Version {
-        match self.stamp.device == *device {
-            true => self.history.other_device,
+    pub(super) fn last_change_not_by(&self, author: Author<'_>) -> Version {
+        match self.latest_write().author() == author {
+            true => self.history.other_author,
             false => self.version,
         }
     }
 
+    /// Indexes who wrote each of `fields`, which are the fields of this record.
     pub(super) fn writers<'a>(&'a self, fields: &'a Fields<'a>) -> Writers<'a> {
-        let named = self.history.writes.iter().flat_map(|write| {
-            (write.fields.iter()).map(|name| (name.as_str(), (write.version, &write.stamp)))
-        });
-        Writers {
-            fields,
-            named: named.collect(),
-            put: match &self.history.put {
-                Some(put) => (put.version, &put.stamp),
-                None => (self.version, &self.stamp),
-            },
-        }
-    }
-}
-
-/// Finds the write that last set a field.
-pub(super) struct Writers<'a> {
-    fields: &'a Fields<'a>,
-    named: HashMap<&'a str, (Version, &'a Stamp)>,
-    put: (Version, &'a Stamp),
-}
-
-impl Writers<'_> {
-    pub(super) fn of(&self, name: &str) -> Option<(Version, &Stamp)> {
-        let by_put = || self.fields.get(name).map(|_| self.put);
-        self.named.get(name).copied().or_else(by_put)
-    }
-}
-
-/// Which write last set each field of a record. A provider stores it as opaque
-/// text; it is empty for a record that one device has only ever put.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct History {
-    /// The last change by another device than the author of the latest.
-    #[serde(rename = "other", skip_serializing_if = "Version::is_zero")]
-    other_device: Version,
-    /// The last put, unless it is the latest change. It set every present field
-    /// that `writes` does not name.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    put: Option<Write>,
-    /// Oldest first. No field is named twice.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    writes: Vec<Write>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Write {
-    version: Version,
-    stamp: Stamp,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    fields: Vec<String>,
-}
-
-impl History {
-    /// Whether there is nothing to store.
-    pub fn is_empty(&self) -> bool {
-        *self == Self::default()
-    }
-
-    /// The text to store, which has no NUL; none if there is nothing to store.
-    pub fn encode(&self) -> Option<String> {
-        (!self.is_empty())
-            .then(|| serde_json::to_string(self).ok())
-            .flatten()
-    }
-
-    /// Reads what [`encode`](Self::encode) gave.
-    pub fn decode(text: Option<&str>) -> Result<Self> {
-        text.map_or(Ok(Self::default()), serde_json::from_str)
-            .map_err(|cause| {
-                Error::new(ErrorKind::Backend, "a record's stored history is damaged")
-                    .with_source(cause)
-            })
-    }
-
-    /// Carries over who set the fields of `previous`, for a patch of it.
-    pub(super) fn inherit_fields(&mut self, previous: &Record) {
-        self.writes.clone_from(&previous.history.writes);
-        self.put = previous.history.put.clone().or_else(|| {
-            Some(Write {
-                version: previous.version,
-                stamp: previous.stamp.clone(),
-                fields: Vec::new(),
-            })
-        });
-    }
-
-    /// Notes that a write set or removed the fields `names`, leaving `record`.
-    pub(super) fn note(
-        &mut self,
-        version: Version,
-        stamp: &Stamp,
-        mut names: Vec<String>,
-        record: &Fields<'_>,
-    ) {
-        names.sort_unstable();
-        let taken: HashSet<_> = names.iter().collect();
-        for write in &mut self.writes {
-            write.fields.retain(|name| !taken.contains(name));
-        }
-        self.writes.push(Write {
-            version,
-            stamp: stamp.clone(),
-            fields: names,
-        });
-        let mut removed = 0;
-        for write in self.writes.iter_mut().rev() {
-            write.fields.retain(|name| {
-                let present = record.get(name).is_some();
-                removed += usize::from(!present);
-                present || removed <= REMOVED_FIELDS_KEPT
-            });
-        }
-        self.writes.retain(|write| !write.fields.is_empty());
+        self.history.writers(fields, self.latest_write())
     }
 }

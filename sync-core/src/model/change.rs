@@ -2,7 +2,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{escaped_len, names_len};
 use crate::{
-    DeviceId, GroupId, OpId, Payload, ProjectId, RecordKey, Stamp, Timestamp, UserId, Version,
+    DeviceId, Error, ErrorKind, GroupId, OpId, Payload, ProjectId, RecordKey, Result, Stamp,
+    Timestamp, UserId, Version,
 };
 
 /// One entry of a workspace's log: the whole state of a record after a write.
@@ -75,6 +76,25 @@ impl ReplacedWrite {
             op_id: stamp.op_id.clone(),
             fields,
         }
+    }
+
+    /// A change's list as text to store, which has no NUL; none for the empty list.
+    pub fn encode_list(list: &[Self]) -> Option<String> {
+        (!list.is_empty())
+            .then(|| serde_json::to_string(list).ok())
+            .flatten()
+    }
+
+    /// Reads what [`encode_list`](Self::encode_list) gave.
+    pub fn decode_list(text: Option<&str>) -> Result<Vec<Self>> {
+        text.map_or(Ok(Vec::new()), serde_json::from_str)
+            .map_err(|cause| {
+                Error::new(
+                    ErrorKind::Backend,
+                    "a stored list of replaced writes is damaged",
+                )
+                .with_source(cause)
+            })
     }
 
     /// No less than the length of its JSON.

@@ -25,6 +25,6 @@ fn escaped_len(text: &str) -> usize {
 }
 
 /// The length of a JSON array of `names`, or slightly more.
-fn names_len(names: &[String]) -> usize {
+pub(crate) fn names_len(names: &[String]) -> usize {
     names.iter().map(|name| escaped_len(name) + 3).sum()
 }

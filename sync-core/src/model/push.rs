@@ -4,7 +4,12 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::operation::named;
+use super::stamp::ID_BYTES;
 use crate::{Change, Error, ErrorCode, ErrorKind, OpId, Operation, Scope, UserId, Version};
+
+/// The most bytes of a result's `error`. A reason can quote its operation, and every member
+/// of a group that is held back repeats it.
+const ERROR_BYTES: usize = 1000;
 
 /// A batch of operations for one scope.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,7 +115,8 @@ pub struct OpResult {
     pub code: Option<ErrorCode>,
     /// The fields of a patch that lost, or that are contested in a conflict.
     pub lost_fields: Vec<String>,
-    /// Where the operation lost, the record or tombstone that the server has.
+    /// Where the operation lost, the record or tombstone that the server has. In a group whose
+    /// results would be too large, it is left out, or for a create has no payload.
     pub current: Option<Change>,
     /// The member of its group that held this operation back.
     pub held_by: Option<OpId>,
@@ -142,7 +148,7 @@ impl OpResult {
     /// The operation was refused because of `error`.
     pub fn rejected(op_id: OpId, error: &Error) -> Self {
         Self {
-            error: Some(format!("{error:#}")),
+            error: Some(shorten(&format!("{error:#}"), ERROR_BYTES)),
             code: Some(error.kind().code()),
             ..Self::new(op_id, OpStatus::Rejected)
         }
@@ -151,15 +157,25 @@ impl OpResult {
     /// The operation did not apply because `culprit`, of the same group, failed.
     pub fn held_back(op_id: OpId, culprit: &Self) -> Self {
         let reason = culprit.error.as_deref().unwrap_or("it did not apply");
+        let reason = format!("held back with its group: {}", shorten(reason, ERROR_BYTES));
         Self {
-            error: Some(format!("held back with its group: {reason}")),
+            error: Some(reason),
             code: culprit.code,
             // An id past the limit may have megabytes, and every member would repeat it.
-            held_by: (culprit.op_id.as_str().len() <= crate::Limits::ID_BYTES)
-                .then(|| culprit.op_id.clone()),
+            held_by: (culprit.op_id.as_str().len() <= ID_BYTES).then(|| culprit.op_id.clone()),
             ..Self::new(op_id, culprit.status)
         }
     }
+}
+
+/// `text`, or as much of it as fits in `bytes` with an ellipsis.
+fn shorten(text: &str, bytes: usize) -> String {
+    if text.len() <= bytes {
+        return text.to_owned();
+    }
+    let fits = |end: &usize| text.is_char_boundary(*end);
+    let end = (0..=bytes - '…'.len_utf8()).rfind(fits).unwrap_or(0);
+    format!("{}…", &text[..end])
 }
 
 /// What became of one operation.

@@ -19,15 +19,19 @@
 //!
 //! [`MemoryProvider`](crate::MemoryProvider) does all of this.
 
+mod budget;
 mod commit;
 mod draft;
 mod live;
 mod page;
 mod plan;
 mod planner;
+mod rules;
 
+pub use budget::PushBudget;
 pub use commit::Commit;
 pub use live::{Heads, poll};
 pub use page::PageBuilder;
 pub use plan::{Plan, Receipt, RecordWrite};
-pub use planner::{Planner, Rules, Wanted};
+pub use planner::{Planner, Wanted};
+pub use rules::Rules;

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use super::Commit;
+use super::commit::Commit;
 use crate::merge::Record;
 use crate::{Change, OpId, OpStatus, PushResponse, RecordKey, Version};
 

@@ -2,41 +2,14 @@ use std::collections::{HashMap, HashSet};
 
 use indexmap::IndexMap;
 
-use super::draft::Draft;
-use super::{Plan, Receipt};
+use super::draft::{Draft, Loaded, outside_scope};
+use super::plan::{Plan, Receipt};
+use super::rules::Rules;
 use crate::merge::Record;
 use crate::{
-    Error, ErrorKind, Limits, OpId, Operation, OperationKind, PushRequest, RecordKey, Result,
-    Schema, Timestamp, Version,
+    Error, Limits, OpId, Operation, OperationKind, PushRequest, RecordKey, Result, Timestamp,
+    Version,
 };
-
-/// What a provider holds operations to.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Rules {
-    /// The tables.
-    pub schema: Schema,
-    /// The sizes.
-    pub limits: Limits,
-}
-
-impl Rules {
-    /// `schema`, once [checked](Schema::check), with the default limits.
-    pub fn new(schema: Schema) -> Result<Self> {
-        schema.check()?;
-        Ok(Self {
-            schema,
-            limits: Limits::default(),
-        })
-    }
-
-    /// Sets other limits.
-    #[must_use]
-    pub fn with_limits(mut self, limits: Limits) -> Self {
-        self.limits = limits;
-        self
-    }
-}
 
 /// What a [`Planner`] needs loaded from the workspace. What does not exist is
 /// simply not handed over.
@@ -85,7 +58,7 @@ pub struct Planner<'a> {
     /// For each parent, the records that refer to it in storage or in the batch.
     referrers: HashMap<RecordKey, Vec<RecordKey>>,
     /// The keys that a delete of this batch could reach, and whose children have been asked for.
-    doomed: HashSet<RecordKey>,
+    maybe_deleted: HashSet<RecordKey>,
     /// The keys whose children were asked for in the last round; none before the first.
     frontier: Option<Vec<RecordKey>>,
 }
@@ -116,7 +89,7 @@ impl<'a> Planner<'a> {
             stored: HashMap::new(),
             receipts: HashMap::new(),
             referrers: HashMap::new(),
-            doomed: HashSet::new(),
+            maybe_deleted: HashSet::new(),
             frontier: None,
         })
     }
@@ -147,7 +120,7 @@ impl<'a> Planner<'a> {
         };
         wanted.children_of = reached;
         wanted.children_of.retain(|key| {
-            self.rules.schema.is_referenced(&key.table) && self.doomed.insert(key.clone())
+            self.rules.schema.is_referenced(&key.table) && self.maybe_deleted.insert(key.clone())
         });
         self.frontier = Some(wanted.children_of.clone());
         let is_done = wanted.receipts.is_empty() && wanted.children_of.is_empty();
@@ -172,7 +145,8 @@ impl<'a> Planner<'a> {
     /// Judges the batch, for a workspace whose latest version is `head`.
     ///
     /// A group is judged where its first operation stands, so that its versions
-    /// are adjacent.
+    /// are adjacent. Once the batch has used up its [`PushBudget`](super::PushBudget),
+    /// the remaining operations are deferred.
     pub fn plan(self, head: Version, now: Timestamp) -> Plan {
         #[derive(PartialEq, Eq, Hash)]
         enum Unit<'a> {
@@ -189,7 +163,11 @@ impl<'a> Planner<'a> {
             self.rules,
             &self.request,
             &self.refusals,
-            (self.stored, self.receipts, self.referrers),
+            Loaded {
+                records: self.stored,
+                receipts: self.receipts,
+                referrers: self.referrers,
+            },
             head,
             now,
         );
@@ -240,11 +218,4 @@ impl<'a> Planner<'a> {
             && self.rules.limits.check_key(&op.key).is_ok()
             && Limits::check_id("opId", op.stamp.op_id.as_str()).is_ok()
     }
-}
-
-pub(super) fn outside_scope(key: &RecordKey) -> Error {
-    Error::new(
-        ErrorKind::Forbidden,
-        format!("{key} is outside the project of this scope"),
-    )
 }

@@ -26,6 +26,7 @@ struct Case {
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 struct Batch {
     project_id: Option<ProjectId>,
+    user_id: Option<UserId>,
     ops: Vec<Value>,
     results: Vec<Value>,
 }
@@ -51,6 +52,7 @@ async fn run(schema: &Schema, case: &Case) -> Result<(), String> {
         let mut scope = Scope::new("w");
         scope.project.clone_from(&batch.project_id);
         let request = PushRequest::new(scope, batch.ops.iter().map(operation).collect());
+        let request = request.with_user(batch.user_id.clone());
         let results = provider.push(request).await.unwrap().results;
         agree(
             json!(batch.results),
@@ -113,6 +115,8 @@ fn listed_change(change: &Change, expected: &Value) -> Value {
         "payload": payload(change, &expected["payload"]),
         "opId": expected.get("opId").map(|_| &change.stamp.op_id),
         "clock": change.stamp.clock,
+        "hlc": expected.get("hlc").map(|_| &change.stamp.hlc),
+        "replaced": (!change.replaced.is_empty()).then_some(&change.replaced),
         "changedFields": change.changed_fields,
         "groupId": change.group,
         "projectId": change.project,

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use synclane_core::{CursorReport, ErrorKind, Mode};
 
-use super::{STATE, history, horizon, report};
+use super::{STATE, history, horizon};
 use crate::ops::versions;
 use crate::session::Session;
 use crate::verdict::{Verdict, same, skip_if};
 
 pub(super) async fn compaction_waits_for_devices(s: Session) -> Verdict {
     history(&s).await?;
-    report(&s, "fast", 6).await?;
+    s.report("fast", 6).await?;
     // The latest report counts, also if it is lower.
-    report(&s, "slow", 5).await?;
-    report(&s, "slow", 3).await?;
+    s.report("slow", 5).await?;
+    s.report("slow", 3).await?;
     s.compact_to(3).await?;
     same(
         "the slow device misses nothing",
@@ -22,14 +22,14 @@ pub(super) async fn compaction_waits_for_devices(s: Session) -> Verdict {
         versions(&s.read(s.after(3)).await?),
     )?;
 
-    report(&s, "new", 1).await?;
+    s.report("new", 1).await?;
     same(
         "the horizon never moves back",
         3,
         s.compact(Session::eager()).await?.horizon.get(),
     )?;
-    report(&s, "new", 6).await?;
-    report(&s, "slow", 6).await?;
+    s.report("new", 6).await?;
+    s.report("slow", 6).await?;
     s.compact_to(6).await.map(drop)
 }
 
@@ -39,7 +39,7 @@ pub(super) async fn compaction_does_not_wait_for_an_expired_device(s: Session) -
         "the server decides when a device expires",
     )?;
     history(&s).await?;
-    report(&s, "lost", 2).await?;
+    s.report("lost", 2).await?;
     s.compact_to(2).await?;
     let done = s
         .compact(Session::eager().with_device_expiry(Duration::ZERO))
@@ -52,10 +52,7 @@ pub(super) async fn compaction_does_not_wait_for_an_expired_device(s: Session) -
 }
 
 pub(super) async fn a_device_belongs_to_its_first_user(s: Session) -> Verdict {
-    skip_if(
-        s.info.mode != Mode::Direct || s.info.user.is_some(),
-        "the server decides who the user is",
-    )?;
+    s.require_any_user()?;
     history(&s).await?;
     let by = |user: &str, version: u64| {
         CursorReport::new(s.scope.clone(), "d", version).with_user(Some(user.into()))
@@ -77,7 +74,7 @@ pub(super) async fn a_device_belongs_to_its_first_user(s: Session) -> Verdict {
 
 pub(super) async fn the_horizon_and_device_cursors_survive_a_restart(s: Session) -> Verdict {
     history(&s).await?;
-    report(&s, "slow", 4).await?;
+    s.report("slow", 4).await?;
     s.compact_to(4).await?;
     let s = s.restart().await?;
     same("the horizon", Some(4), horizon(&s).await?)?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::try_join;
 use synclane_core::OpStatus::{Applied, Conflict, Duplicate, Superseded};
-use synclane_core::{Capability, ConflictPolicy, CursorReport, ErrorKind, Mode, RetentionPolicy};
+use synclane_core::{Capability, ConflictPolicy, ErrorKind, Mode, RetentionPolicy};
 
 use self::devices::*;
 use crate::ops::{Stamped, delete, fold, patch, put, puts, versions};
@@ -52,12 +52,6 @@ async fn horizon(s: &Session) -> Verdict<Option<u64>> {
         .await?
         .horizon
         .map(|version| version.get()))
-}
-
-async fn report(s: &Session, device: &str, version: u64) -> Verdict {
-    let report = CursorReport::new(s.scope.clone(), device, version);
-    s.bench.transcript.note_request("report", &report);
-    Ok(s.provider.report_cursor(report).await?)
 }
 
 async fn a_scan_skips_superseded_changes(s: Session) -> Verdict {
@@ -149,7 +143,7 @@ async fn compaction_stays_in_its_workspace(s: Session) -> Verdict {
     let other = s.other_workspace();
     history(&s).await?;
     history(&other).await?;
-    report(&other, "slow", 1).await?;
+    other.report("slow", 1).await?;
     s.compact_to(6).await?;
     other.has_head("another workspace keeps its log", 6).await?;
     same("and its horizon", Some(0), horizon(&other).await?)

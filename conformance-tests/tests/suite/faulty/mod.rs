@@ -57,6 +57,24 @@ pub(crate) enum Bug {
     /// The checkpoint names the workspace's first commit, which a restore keeps.
     CheckpointIsAnEpoch,
     MembersSharedAcrossWorkspaces,
+    ReplacedWritesNotStored,
+    /// The wire type has no `seenVersion`.
+    SeenVersionDropped,
+    /// `client_wins` on a put with no base version is judged by its stamp.
+    ClientWinsNeedsABase,
+    /// A raised `hlc` is cut to fit a column of 256 bytes.
+    HlcStoredIn256Bytes,
+    /// The payload is parsed into a map before it is checked.
+    RepeatedNamesCollapsed,
+    /// The planner is not told who pushes.
+    UserNotPassedOn,
+    /// Each operation is planned as a push of its own, with a budget of its own.
+    BudgetPerOperation,
+    DevicesNotCapped,
+    DevicesCappedAcrossUsers,
+    DevicesOutliveTheirMember,
+    /// Compaction waits for a device that has to scan in any case.
+    WaitsForDevicesBelowTheHorizon,
     PushHangs,
     PushPanics,
 }
@@ -87,13 +105,18 @@ pub(crate) struct Faulty {
 
 impl Faulty {
     pub(crate) fn harness(bug: Bug) -> Harness {
+        // The bounds on a push are too far off to be reached under tight limits.
+        let limits = match bug {
+            Bug::BudgetPerOperation => Limits::default(),
+            _ => tight_limits(),
+        };
         Harness::from_backend(move |schema| async move {
             let schema = if bug == Bug::SchemaIgnored {
                 Schema::new()
             } else {
                 schema
             };
-            let rules = Rules::new(schema)?.with_limits(tight_limits());
+            let rules = Rules::new(schema)?.with_limits(limits);
             Ok(Self {
                 bug,
                 rules,
@@ -113,6 +136,11 @@ impl Faulty {
     }
 }
 
+pub(crate) fn capabilities() -> Vec<Capability> {
+    let newer = [Capability::ReplacedWrites, Capability::Safeguards];
+    Capability::STANDARD.into_iter().chain(newer).collect()
+}
+
 /// Limits far below the defaults, which the cases have to respect.
 pub(crate) fn tight_limits() -> Limits {
     let mut limits = Limits::default();
@@ -125,7 +153,17 @@ pub(crate) fn tight_limits() -> Limits {
 #[async_trait]
 impl SyncProvider for Faulty {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        self.write(request).await
+        if self.bug != Bug::BudgetPerOperation {
+            return self.write(request).await;
+        }
+        let mut whole = PushResponse::new(Vec::new(), Version::ZERO);
+        for op in request.ops {
+            let part = PushRequest::new(request.scope.clone(), vec![op]);
+            let response = self.write(part).await?;
+            whole.results.extend(response.results);
+            whole.head = response.head;
+        }
+        Ok(whole)
     }
 
     async fn pull(&self, request: PullRequest) -> Result<Page> {
@@ -140,7 +178,7 @@ impl SyncProvider for Faulty {
 
     async fn info(&self) -> Result<ProviderInfo> {
         let info = ProviderInfo::new("faulty", Mode::Direct).with_limits(self.rules.limits);
-        Ok(info.with_capabilities(Capability::STANDARD))
+        Ok(info.with_capabilities(capabilities()))
     }
 
     async fn report_cursor(&self, report: CursorReport) -> Result<()> {
@@ -150,6 +188,7 @@ impl SyncProvider for Faulty {
             workspace
                 .devices
                 .insert(report.device.clone(), (report.clone(), SystemClock.now()));
+            self.cap_devices(workspace, &report);
             Ok(())
         })
     }

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use synclane_core::*;
 
-use super::{Bug, Faulty};
+use super::{Bug, Faulty, Workspace};
 
 #[async_trait]
 impl Compaction for Faulty {
@@ -18,21 +18,31 @@ impl Compaction for Faulty {
     async fn compact(&self, id: &WorkspaceId, policy: &RetentionPolicy) -> Result<Compacted> {
         let now = SystemClock.now();
         Ok(self.with(id, |workspace| {
-            let aged = workspace
-                .commits
-                .iter()
-                .rfind(|commit| commit.at <= policy.change_cutoff(now));
+            let last_version_by = |time| {
+                let commit = workspace.commits.iter().rfind(|commit| commit.at <= time);
+                commit.map_or(Version::ZERO, |commit| commit.last)
+            };
+            let aged = last_version_by(policy.change_cutoff(now));
+            let overdue = last_version_by(policy.device_cutoff(now));
             let devices = workspace
                 .devices
                 .values()
+                .filter(|(report, _)| {
+                    let members = &workspace.members;
+                    members.is_empty()
+                        || report
+                            .user
+                            .as_ref()
+                            .is_none_or(|user| members.contains_key(user))
+                })
                 .map(|(report, seen)| (report.version, *seen));
             let devices = devices.filter(|_| self.bug != Bug::CompactionIgnoresDevices);
-            let allowed = policy.horizon(
-                now,
-                aged.map_or(Version::ZERO, |commit| commit.last),
-                devices,
-            );
-            workspace.horizon = workspace.horizon.max(allowed);
+            workspace.horizon = match self.bug {
+                Bug::WaitsForDevicesBelowTheHorizon => {
+                    workspace.horizon.max(policy.horizon(now, aged, devices))
+                }
+                _ => policy.next_horizon(now, workspace.horizon, aged, overdue, devices),
+            };
 
             let mut done = Compacted::default();
             done.horizon = workspace.horizon;
@@ -61,6 +71,23 @@ impl Compaction for Faulty {
 }
 
 impl Faulty {
+    pub(super) fn cap_devices(&self, workspace: &mut Workspace, latest: &CursorReport) {
+        if self.bug == Bug::DevicesNotCapped || latest.user.is_none() {
+            return;
+        }
+        let mut others: Vec<_> = (workspace.devices.values())
+            .filter(|(other, _)| other.device != latest.device)
+            .filter(|(other, _)| {
+                other.user == latest.user || self.bug == Bug::DevicesCappedAcrossUsers
+            })
+            .map(|(other, seen)| (*seen, other.device.clone()))
+            .collect();
+        others.sort();
+        for (_, device) in others.iter().rev().skip(Limits::DEVICES_PER_USER - 1) {
+            workspace.devices.remove(device);
+        }
+    }
+
     fn with_members<T>(
         &self,
         id: &WorkspaceId,
@@ -86,6 +113,12 @@ impl Membership for Faulty {
     }
 
     async fn remove_member(&self, id: &WorkspaceId, user: &UserId) -> Result<bool> {
+        if self.bug != Bug::DevicesOutliveTheirMember {
+            let is_others = |report: &CursorReport| report.user.as_ref() != Some(user);
+            self.with(id, |workspace| {
+                workspace.devices.retain(|_, (report, _)| is_others(report))
+            });
+        }
         self.with_members(id, |members| members.remove(user).is_some())
     }
 

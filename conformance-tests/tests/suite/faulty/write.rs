@@ -21,6 +21,7 @@ impl Faulty {
                 .iter()
                 .try_for_each(|op| rules.limits.check_operation(op))?,
             Bug::PayloadLimitNotEnforced => rules.limits.payload_bytes = usize::MAX,
+            Bug::UserNotPassedOn => request.user = None,
             _ => {}
         }
         request
@@ -75,6 +76,14 @@ impl Faulty {
         let text = op.payload.as_ref().map(Payload::to_string);
         match (self.bug, text) {
             (Bug::DeleteIgnoresStamps, None) => op.on_conflict = Some(ConflictPolicy::ClientWins),
+            (Bug::SeenVersionDropped, _) => op.seen_version = None,
+            (Bug::ClientWinsNeedsABase, _) if op.base_version.is_none() => op.on_conflict = None,
+            (Bug::RepeatedNamesCollapsed, _) => {
+                op.payload = op
+                    .payload
+                    .take()
+                    .map(|json| json.without_repeated_names().unwrap())
+            }
             (Bug::GroupsIgnoredOnPush, _) => op.group = None,
             (Bug::PushIgnoresTheScopesProject, _) => {
                 op.project = op.project.take().or(scope.project.clone())
@@ -150,6 +159,16 @@ impl Faulty {
             Bug::DeleteRemovesTheRow => workspace
                 .records
                 .retain(|_, record| record.payload.is_some()),
+            Bug::ReplacedWritesNotStored => plan
+                .changes
+                .iter_mut()
+                .for_each(|change| change.replaced.clear()),
+            Bug::HlcStoredIn256Bytes => plan.changes.iter_mut().for_each(|change| {
+                let hlc = change.stamp.hlc.as_str();
+                change.stamp.hlc = hlc.get(..256).unwrap_or(hlc).into();
+                // Otherwise a random id would settle the tie that this leaves.
+                change.stamp.op_id = "".into();
+            }),
             Bug::NoReceiptsForLosers => plan
                 .receipts
                 .retain(|receipt| receipt.status == OpStatus::Applied),

@@ -1,0 +1,88 @@
+//! Builds the results of operations, and keeps them from growing far past the request.
+
+use std::collections::HashMap;
+
+use crate::merge::Record;
+use crate::model::names_len;
+use crate::storage::budget::ANSWER_BYTES;
+use crate::storage::plan::Receipt;
+use crate::{
+    Error, ErrorCode, ErrorKind, OpResult, OpStatus, Operation, OperationKind, RecordKey, Result,
+};
+
+pub(super) fn for_receipt(
+    receipt: &Receipt,
+    status: OpStatus,
+    lost_fields: Vec<String>,
+) -> OpResult {
+    let mut result = OpResult::new(receipt.op_id.clone(), status);
+    result.lost_fields = lost_fields;
+    match status {
+        OpStatus::Applied | OpStatus::Duplicate => result.version = Some(receipt.version),
+        OpStatus::Conflict => {
+            result.code = Some(ErrorCode::Conflict);
+            result.error = Some(format!("another write to {} came first", receipt.record));
+        }
+        OpStatus::Superseded | OpStatus::Rejected => {}
+    }
+    result
+}
+
+/// The result of `op`, whose id was judged before.
+pub(super) fn for_repeat(receipt: &Receipt, op: &Operation) -> Result<OpResult> {
+    if receipt.record != op.record_key() {
+        let message = format!(
+            "the opId {:?} was already used for another record",
+            receipt.op_id
+        );
+        return Err(Error::new(ErrorKind::Invalid, message));
+    }
+    let status = match receipt.status {
+        OpStatus::Applied => OpStatus::Duplicate,
+        status => status,
+    };
+    // A true repeat names all the fields that it lost. A small operation that only reuses
+    // the id of a large one must not be answered with that one's names.
+    let lost_fields = match names_len(&receipt.lost_fields) <= op.size() {
+        true => receipt.lost_fields.clone(),
+        false => Vec::new(),
+    };
+    Ok(for_receipt(receipt, status, lost_fields))
+}
+
+/// Counts the stored records that the results of one unit carry. A group cannot be deferred
+/// in part, so its later results go without them instead.
+#[derive(Default)]
+pub(super) struct Allowance {
+    used: usize,
+}
+
+impl Allowance {
+    /// If `op` lost, whole or in part, adds the record that it lost to.
+    pub(super) fn attach_current(
+        &mut self,
+        result: &mut OpResult,
+        op: &Operation,
+        records: &HashMap<RecordKey, Record>,
+    ) {
+        let lost_whole = matches!(result.status, OpStatus::Superseded | OpStatus::Conflict);
+        if !lost_whole && result.lost_fields.is_empty() {
+            return;
+        }
+        let key = op.record_key();
+        let Some(mut current) = records.get(&key).map(|record| record.to_change(key)) else {
+            return;
+        };
+        let is_create =
+            op.kind == OperationKind::Put && op.base_version.unwrap_or_default().is_zero();
+        if self.used < ANSWER_BYTES {
+            self.used += current.size();
+            result.current = Some(current);
+        } else if is_create && result.status == OpStatus::Superseded {
+            // When a create loses and has no `current`, a device concludes that the record
+            // does not exist, and gives up the record's children.
+            current.payload = None;
+            result.current = Some(current);
+        }
+    }
+}

@@ -1,0 +1,367 @@
+//! The state of a workspace while a batch is being judged.
+
+mod answers;
+mod cascade;
+
+use std::collections::HashMap;
+
+use self::cascade::Cascades;
+use super::budget::PushBudget;
+use super::commit::Commit;
+use super::plan::{Plan, Receipt, RecordWrite};
+use super::rules::Rules;
+use crate::limits::at_most;
+use crate::merge::{self, Applied, Outcome, Record};
+use crate::{
+    Change, ConflictPolicy, Error, ErrorKind, Fields, OpId, OpResult, OpStatus, Operation,
+    OperationKind, PushRequest, PushResponse, RecordKey, Result, Timestamp, Version,
+};
+
+/// What the provider has handed to the planner.
+pub(super) struct Loaded {
+    pub(super) records: HashMap<RecordKey, Record>,
+    pub(super) receipts: HashMap<OpId, Receipt>,
+    pub(super) referrers: HashMap<RecordKey, Vec<RecordKey>>,
+}
+
+/// Judges a batch one *unit* at a time. A unit is a set of operations that commit together:
+/// a group, or a single operation that has no group.
+pub(super) struct Draft<'a> {
+    rules: &'a Rules,
+    request: &'a PushRequest,
+    refusals: &'a [Option<Error>],
+    head: Version,
+    now: Timestamp,
+    records: HashMap<RecordKey, Record>,
+    receipts: HashMap<OpId, Receipt>,
+    /// For each parent, a superset of the records that refer to it.
+    referrers: HashMap<RecordKey, Vec<RecordKey>>,
+    changes: Vec<Change>,
+    /// Each write to `records`, with the state that it replaced.
+    undo: Vec<(RecordKey, Option<Record>)>,
+    /// The receipts that this batch has added to `receipts`.
+    issued: Vec<OpId>,
+    results: Vec<Option<OpResult>>,
+    budget: PushBudget,
+    unit: Unit,
+}
+
+/// The progress of the unit that is being judged.
+#[derive(Default)]
+struct Unit {
+    /// The lengths of the draft's `changes`, `undo` and `issued` when the unit began.
+    changes_before: usize,
+    undo_before: usize,
+    issued_before: usize,
+    /// The size of the changes that it has logged, and of the histories that it rewrites.
+    change_bytes: usize,
+    history_bytes: usize,
+    cascades: Cascades,
+}
+
+impl<'a> Draft<'a> {
+    pub(super) fn new(
+        rules: &'a Rules,
+        request: &'a PushRequest,
+        refusals: &'a [Option<Error>],
+        loaded: Loaded,
+        head: Version,
+        now: Timestamp,
+    ) -> Self {
+        let count = request.ops.len();
+        Self {
+            rules,
+            request,
+            refusals,
+            head,
+            now,
+            records: loaded.records,
+            receipts: loaded.receipts,
+            referrers: loaded.referrers,
+            changes: Vec::with_capacity(count),
+            undo: Vec::with_capacity(count),
+            issued: Vec::with_capacity(count),
+            results: vec![None; count],
+            budget: PushBudget::new(&rules.limits, request),
+            unit: Unit::default(),
+        }
+    }
+
+    /// Judges the unit whose operations have the indexes `members`.
+    pub(super) fn judge_unit(&mut self, members: &[usize]) {
+        let ops = &self.request.ops;
+        let id = |index: usize| ops[index].stamp.op_id.clone();
+        if self.budget.is_spent() {
+            for &index in members {
+                self.results[index] = Some(PushBudget::deferred(id(index)));
+            }
+            return;
+        }
+
+        self.unit = Unit {
+            changes_before: self.changes.len(),
+            undo_before: self.undo.len(),
+            issued_before: self.issued.len(),
+            ..Unit::default()
+        };
+        let mut results = Vec::with_capacity(members.len());
+        for &index in members {
+            let result = self.judge(index, members);
+            results.push(result.unwrap_or_else(|error| OpResult::rejected(id(index), &error)));
+        }
+        let culprit = self.find_culprit(members, &mut results);
+        match &culprit {
+            Some(culprit) => self.roll_back(culprit.status),
+            None => self.log_cascades(&ops[members[0]]),
+        }
+
+        let mut allowance = answers::Allowance::default();
+        for (&index, mut result) in members.iter().zip(results) {
+            let has_receipt = self.receipts.contains_key(&result.op_id);
+            match &culprit {
+                Some(culprit) if result.status != OpStatus::Rejected && !has_receipt => {
+                    result = OpResult::held_back(result.op_id, culprit);
+                }
+                _ => allowance.attach_current(&mut result, &ops[index], &self.records),
+            }
+            self.budget.count_result(&result);
+            self.results[index] = Some(result);
+        }
+    }
+
+    pub(super) fn into_plan(mut self) -> Plan {
+        let head = self.last_version();
+        let schema = &self.rules.schema;
+        let mut records = Vec::with_capacity(self.undo.len());
+        // The first write to a key replaced what storage has.
+        for (key, loaded) in self.undo {
+            let Some(record) = self.records.remove(&key) else {
+                continue;
+            };
+            let parents = |state: Option<&Record>| {
+                let payload = state.and_then(|record| record.payload.as_ref());
+                payload.map_or_else(Vec::new, |payload| schema.parents(&key.table, payload))
+            };
+            let (before, after) = (parents(loaded.as_ref()), parents(Some(&record)));
+            records.push(RecordWrite {
+                replaces: loaded.map(|record| record.version),
+                parents_added: after
+                    .iter()
+                    .filter(|p| !before.contains(p))
+                    .cloned()
+                    .collect(),
+                parents_removed: before.into_iter().filter(|p| !after.contains(p)).collect(),
+                key,
+                record,
+            });
+        }
+        records.sort_by_key(|write| write.record.version);
+        Plan {
+            commit: (head > self.head).then(|| Commit::new(self.head.next(), head, self.now)),
+            changes: self.changes,
+            records,
+            receipts: self
+                .issued
+                .iter()
+                .filter_map(|id| self.receipts.remove(id))
+                .collect(),
+            response: PushResponse::new(self.results.into_iter().flatten().collect(), head),
+        }
+    }
+
+    /// The result that keeps the unit from committing, if there is one. When the unit fails
+    /// as a whole, this turns the result of one member into the rejection.
+    fn find_culprit(&self, members: &[usize], results: &mut [OpResult]) -> Option<OpResult> {
+        let with = |status| results.iter().find(|result| result.status == status);
+        if let Some(failed) = with(OpStatus::Rejected).or(with(OpStatus::Conflict)) {
+            return Some(failed.clone());
+        }
+        // Only a group can fail as a whole.
+        self.request.ops[members[0]].group.as_ref()?;
+        let (place, rejection) = match self.check_group_size() {
+            Err(error) => (0, OpResult::rejected(results[0].op_id.clone(), &error)),
+            Ok(()) => self.find_unmeant_cascade(members, results)?,
+        };
+        results[place] = rejection.clone();
+        Some(rejection)
+    }
+
+    /// A group has to fit a page. The histories of its records are written too, so they have
+    /// a limit as well. It is wider, because a device cannot know their size.
+    fn check_group_size(&self) -> Result<()> {
+        let (unit, limit) = (&self.unit, self.rules.limits.page_bytes);
+        at_most(
+            "the group, as whole records,",
+            unit.change_bytes,
+            limit,
+            "bytes",
+        )?;
+        at_most(
+            "the history of the group's records",
+            unit.history_bytes,
+            limit.saturating_mul(4),
+            "bytes",
+        )
+    }
+
+    fn judge(&mut self, index: usize, unit: &[usize]) -> Result<OpResult> {
+        let op = &self.request.ops[index];
+        let key = op.record_key();
+        let stored = self.records.get(&key);
+        if stored.is_some_and(|record| !self.request.scope.covers(record.project.as_ref())) {
+            return Err(outside_scope(&key));
+        }
+        if let Some(receipt) = self.receipts.get(&op.stamp.op_id) {
+            return answers::for_repeat(receipt, op);
+        }
+        if let Some(refusal) = &self.refusals[index] {
+            return Err(refusal.clone());
+        }
+        if stored.is_some_and(|record| op.project.is_some() && op.project != record.project) {
+            let message = format!("{key} belongs to another project, and cannot be moved");
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+
+        if self.check_group_size().is_err() {
+            // The group will be rejected, so no more records are built for it. This result
+            // has no receipt, and is replaced when the group is held back.
+            return Ok(OpResult::new(op.stamp.op_id.clone(), OpStatus::Superseded));
+        }
+
+        let (user, version) = (self.request.user.as_ref(), self.last_version().next());
+        let outcome = match merge::merge_for_user(stored, op, user, version)? {
+            Outcome::Applied(applied) if self.is_orphan(&key, &applied.record) => orphaned(op)?,
+            outcome => outcome,
+        };
+        let (status, lost_fields) = match outcome {
+            Outcome::Applied(applied) => (OpStatus::Applied, self.apply(&key, *applied, op)?),
+            Outcome::Superseded { lost_fields } => (OpStatus::Superseded, lost_fields),
+            Outcome::Conflict { contested_fields } => (OpStatus::Conflict, contested_fields),
+        };
+        let receipt = Receipt {
+            lost_fields,
+            ..Receipt::new(op.stamp.op_id.clone(), key, status, self.last_version())
+        };
+        if status == OpStatus::Applied && op.kind == OperationKind::Delete {
+            self.cascade(index, unit)?;
+        }
+        let result = answers::for_receipt(&receipt, status, receipt.lost_fields.clone());
+        self.issued.push(receipt.op_id.clone());
+        self.receipts.insert(receipt.op_id.clone(), receipt);
+        Ok(result)
+    }
+
+    /// Logs what applies, and gives back the fields that did not.
+    fn apply(&mut self, key: &RecordKey, applied: Applied, op: &Operation) -> Result<Vec<String>> {
+        if let Some(payload) = &applied.record.payload {
+            if op.kind == OperationKind::Patch {
+                let size = payload.as_str().len();
+                at_most(
+                    "the patched record",
+                    size,
+                    self.rules.limits.payload_bytes,
+                    "bytes",
+                )?;
+            }
+            self.rules.schema.validate(&key.table, payload)?;
+        }
+        // A record's history is stored once per push, however often the push changes it.
+        if (self.records.get(key)).is_some_and(|stored| stored.version <= self.head) {
+            let bytes = applied.record.history.size();
+            self.unit.history_bytes += bytes;
+            self.budget.count_written(bytes);
+        }
+        self.log(Change {
+            group: op.group.clone(),
+            changed_fields: applied.changed_fields,
+            replaced: applied.replaced,
+            ..applied.record.to_change(key.clone())
+        });
+        self.write(key.clone(), applied.record);
+        Ok(applied.lost_fields)
+    }
+
+    /// Whether `record` would live under a deleted parent. A parent never seen may
+    /// yet arrive, and a record that refers to itself is its own live parent.
+    fn is_orphan(&self, key: &RecordKey, record: &Record) -> bool {
+        let parents = record
+            .payload
+            .iter()
+            .flat_map(|json| self.rules.schema.parents(&key.table, json));
+        parents.filter(|parent| parent != key).any(|parent| {
+            self.records
+                .get(&parent)
+                .is_some_and(|state| state.payload.is_none())
+        })
+    }
+
+    /// Undoes the unit. In a conflict, the contested operations keep their receipts.
+    ///
+    /// The budget is not given back, because the work was done.
+    fn roll_back(&mut self, cause: OpStatus) {
+        self.budget
+            .count_written(self.unit.cascades.unlogged_bytes());
+        self.changes.truncate(self.unit.changes_before);
+        for (key, previous) in self.undo.drain(self.unit.undo_before..).rev() {
+            match previous {
+                Some(record) => self.records.insert(key, record),
+                None => self.records.remove(&key),
+            };
+        }
+        let head = self.last_version();
+        for id in self.issued.split_off(self.unit.issued_before) {
+            match self.receipts.get_mut(&id) {
+                Some(receipt) if cause == OpStatus::Conflict && receipt.status == cause => {
+                    receipt.version = head;
+                    self.issued.push(id);
+                }
+                _ => drop(self.receipts.remove(&id)),
+            }
+        }
+    }
+
+    fn log(&mut self, mut change: Change) {
+        change.committed_at = Some(self.now);
+        change.user.clone_from(&self.request.user);
+        let bytes = change.size();
+        self.unit.change_bytes += bytes;
+        self.budget.count_written(bytes);
+        self.changes.push(change);
+    }
+
+    fn write(&mut self, key: RecordKey, record: Record) {
+        let previous = self.records.insert(key.clone(), record);
+        self.undo.push((key, previous));
+    }
+
+    fn last_version(&self) -> Version {
+        self.changes
+            .last()
+            .map_or(self.head, |change| change.version)
+    }
+}
+
+/// The outcome of a write under a deleted parent.
+fn orphaned(op: &Operation) -> Result<Outcome> {
+    let fields = match op.kind {
+        OperationKind::Patch => {
+            merge::touched(&Fields::of_optional(op.payload.as_ref())?, &op.unset)
+        }
+        _ => Vec::new(),
+    };
+    Ok(match op.on_conflict {
+        Some(ConflictPolicy::Manual) => Outcome::Conflict {
+            contested_fields: fields,
+        },
+        _ => Outcome::Superseded {
+            lost_fields: fields,
+        },
+    })
+}
+
+pub(super) fn outside_scope(key: &RecordKey) -> Error {
+    Error::new(
+        ErrorKind::Forbidden,
+        format!("{key} is outside the project of this scope"),
+    )
+}
