@@ -209,17 +209,30 @@ impl ReplicaBuilder {
         schema.iter().try_for_each(Schema::check)?;
         filter.iter().try_for_each(Filter::check)?;
 
-        let path = config.path.clone();
+        let (path, has_schema) = (config.path.clone(), schema.is_some());
         let opening = Store::open(config, workspace.clone(), move |w| {
             let held = &w.progress().workspace;
             if let Some(wanted) = workspace.filter(|wanted| wanted != held) {
                 let message = format!("the replica is of the workspace {held:?}, not {wanted:?}");
                 return Err(Fault::new(ErrorKind::Invalid, message));
             }
-            user.iter()
-                .try_for_each(|user| w.progress_mut().claim_for(user))?;
-            adopt_schema(w, schema)?;
-            filter.map_or(Ok(()), |filter| scan::set_filter(w, filter))
+            let is_stored = adopt_schema(w, schema)?
+                && user
+                    .as_ref()
+                    .is_none_or(|user| w.progress().user.as_ref() == Some(user))
+                && filter
+                    .as_ref()
+                    .is_none_or(|filter| w.progress().filter == *filter);
+            // Opening takes no write lock if it can help it: another process may be stuck with it.
+            if is_stored {
+                return Ok(());
+            }
+            w.transact(|w| {
+                user.iter()
+                    .try_for_each(|user| w.progress_mut().claim_for(user))?;
+                store_schema(w, has_schema)?;
+                filter.map_or(Ok(()), |filter| scan::set_filter(w, filter))
+            })
         });
         opening
             .await
@@ -228,20 +241,29 @@ impl ReplicaBuilder {
     }
 }
 
-fn adopt_schema(w: &mut Writer, schema: Option<Schema>) -> Db<()> {
-    let Some(schema) = schema else {
-        let stored = w
-            .progress()
-            .schema
-            .as_deref()
-            .map(Schema::from_toml)
-            .transpose()?;
-        w.schema = Arc::new(stored.unwrap_or_default());
-        return Ok(());
+/// Uses `schema`, or else the stored one. Says whether the file has that one already.
+fn adopt_schema(w: &mut Writer, schema: Option<Schema>) -> Db<bool> {
+    let stored = w.progress().schema.as_deref();
+    let (schema, is_stored) = match schema {
+        Some(schema) => {
+            let is_stored = stored == Some(&schema.to_toml()?);
+            (schema, is_stored)
+        }
+        None => (
+            stored
+                .map(Schema::from_toml)
+                .transpose()?
+                .unwrap_or_default(),
+            true,
+        ),
     };
-    let text = Some(schema.to_toml()?);
     w.schema = Arc::new(schema);
-    if w.progress().schema != text {
+    Ok(is_stored)
+}
+
+fn store_schema(w: &mut Writer, is_given: bool) -> Db<()> {
+    let text = Some(w.schema.to_toml()?);
+    if is_given && w.progress().schema != text {
         w.progress_mut().schema = text;
         indexes::reconcile(&w.conn, &w.schema)?;
         crate::records::overlay::rebuild(w)?;

@@ -3,6 +3,7 @@
 use synclane_core::{ErrorKind, Result};
 
 use crate::outbox::Item;
+use crate::outbox::capture::Captured;
 use crate::store::{self, Db, Fault};
 use crate::{Entry, EntryId, EntryState, Replica};
 
@@ -10,21 +11,23 @@ use crate::{Entry, EntryId, EntryState, Replica};
 #[derive(Clone, Debug)]
 pub struct WriteHandle {
     replica: Replica,
-    entries: Vec<EntryId>,
+    entries: Vec<Captured>,
 }
 
 impl WriteHandle {
-    pub(crate) fn new(replica: &Replica, entries: impl IntoIterator<Item = i64>) -> Self {
+    pub(crate) fn new(replica: &Replica, entries: impl IntoIterator<Item = Captured>) -> Self {
         Self {
             replica: replica.clone(),
-            entries: entries.into_iter().map(EntryId).collect(),
+            entries: entries.into_iter().collect(),
         }
     }
 
     /// Its entries in the outbox; none if it changed nothing. A write that was folded
     /// into an earlier one has that one's entry.
     pub fn entries(&self) -> impl Iterator<Item = EntryId> + use<> {
-        self.entries.clone().into_iter()
+        let mut ids = Vec::from_iter(self.entries.iter().map(|write| EntryId(write.entry)));
+        ids.dedup();
+        ids.into_iter()
     }
 
     /// Waits until the server has settled it, or it waits for a decision. Something
@@ -41,28 +44,35 @@ impl WriteHandle {
                 .take(1000)
                 .collect();
             let asked = next.len();
-            let settled = store.read(move |conn| settled_among(conn, &next)).await?;
+            let settled = store
+                .snapshot(move |conn| settled_among(conn, &next))
+                .await?;
             let is_waiting = settled.len() < asked;
             entries.extend(settled);
             if is_waiting {
                 commits.changed().await.map_err(|_| store::closed())?;
             }
         }
+        entries.dedup_by_key(|entry| entry.id);
         Ok(Settlement { entries })
     }
 }
 
 /// The entries up to the first that is still under way.
-fn settled_among(conn: &rusqlite::Connection, ids: &[EntryId]) -> Db<Vec<Entry>> {
+fn settled_among(conn: &rusqlite::Connection, writes: &[Captured]) -> Db<Vec<Entry>> {
     let mut settled = Vec::new();
-    for id in ids {
+    for Captured { entry: id, step } in writes {
         let gone = || {
             Fault::new(
                 ErrorKind::NotFound,
                 format!("entry {id} has left the history"),
             )
         };
-        let item = Item::by_id(conn, id.0)?.ok_or_else(gone)?;
+        let own = step
+            .map(|step| Item::by_id(conn, step))
+            .transpose()?
+            .flatten();
+        let item = own.or(Item::by_id(conn, *id)?).ok_or_else(gone)?;
         if item.state.is_underway() {
             break;
         }

@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use synclane_core::{
-    DeviceId, Hlc, Payload, RecordKey, Result, Schema, SyncProvider, UserId, WorkspaceId,
+    DeviceId, Error, ErrorKind, Hlc, Payload, RecordKey, Result, Schema, SyncProvider, UserId,
+    WorkspaceId,
 };
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::JoinHandle;
 
+use crate::outbox::capture::Captured;
 use crate::outbox::{calls, decide};
 use crate::records::scan;
 use crate::store::{Store, meta};
 use crate::{
-    Call, Collection, Conflict, Event, Filter, Live, LocalId, Outbox, Query, ReplicaBuilder,
-    Resolution, Run, ScanReason, Status, Transaction, Verification, WriteHandle, engine,
+    Call, Collection, Conflict, Event, Filter, Live, LocalId, MissingRecords, NewServer, Outbox,
+    Query, ReplicaBuilder, Resolution, Run, ScanReason, Status, Transaction, Verification,
+    WriteHandle, engine,
 };
 
 /// A device's copy of one workspace, in one SQLite file.
@@ -81,9 +84,10 @@ impl Replica {
         &self.store().workspace
     }
 
-    /// This replica's name in stamps.
+    /// This replica's name in stamps. It takes a new one when it finds that it was
+    /// restored from a backup, or that a copy of its file is in use too.
     pub fn device(&self) -> &DeviceId {
-        &self.store().device
+        self.store().signals.device.current()
     }
 
     /// The schema.
@@ -148,13 +152,13 @@ impl Replica {
     /// every device. It is greater than those made here before, and than those of the
     /// writes that have arrived, unless a device's clock is over a day ahead.
     pub async fn sort_key(&self) -> Result<Hlc> {
-        self.store().write(|w| w.next_hlc()).await
+        self.store().write(|w| w.next_sort_key()).await
     }
 
     /// Queues a call to the application's API.
     pub async fn call(&self, call: Call) -> Result<WriteHandle> {
         let entry = self.store().write(|w| calls::capture(w, call)).await?;
-        Ok(WriteHandle::new(self, Some(entry)))
+        Ok(WriteHandle::new(self, [Captured { entry, step: None }]))
     }
 
     /// The id that the server assigned for `local`, a JSON string or number, once it has.
@@ -218,6 +222,27 @@ impl Replica {
         self.store().signals.network.send_replace(());
     }
 
+    /// Says that the user has signed in or out. Background sync drops its connection and
+    /// its cached token at once, and asks the token source again.
+    pub fn credentials_changed(&self) {
+        self.store().signals.credentials.send_replace(());
+    }
+
+    /// Lets sync go on after it has stopped with [`ErrorKind::UnknownServer`]. The next sync
+    /// acts on the decision, unless the server that the replica knows is back by then.
+    pub async fn accept_new_server(&self, decision: NewServer) -> Result<()> {
+        self.store()
+            .write(move |w| scan::accept_new_server(w, decision))
+            .await
+    }
+
+    /// The records that the server has lost and this device keeps.
+    pub fn missing(&self) -> MissingRecords {
+        MissingRecords {
+            replica: self.clone(),
+        }
+    }
+
     /// Which part of the workspace the replica holds.
     pub async fn filter(&self) -> Result<Filter> {
         Ok(self.store().progress().await?.filter)
@@ -239,10 +264,11 @@ impl Replica {
         // A plain sync first: after a restore it brings back this device's own
         // writes, which a repair would take for differences and drop.
         let first = self.sync(provider).await;
-        if first
-            .as_ref()
-            .is_err_and(|error| error.kind() == synclane_core::ErrorKind::Unavailable)
-        {
+        let kind = first.as_ref().err().map(Error::kind);
+        if matches!(
+            kind,
+            Some(ErrorKind::Unavailable | ErrorKind::UnknownServer)
+        ) {
             return first;
         }
         self.store()

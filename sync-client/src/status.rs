@@ -28,6 +28,9 @@ pub struct Status {
     pub failed: u64,
     /// The entries that are in conflict, or held back by one, and wait for a decision.
     pub conflicts: u64,
+    /// The records that the server has lost and this device keeps. See
+    /// [`Replica::missing`](crate::Replica::missing).
+    pub missing: u64,
     /// Whether writes are refused because the outbox is at its limit.
     pub outbox_full: bool,
     /// The version up to which the server's log is in the replica.
@@ -69,6 +72,9 @@ impl Status {
                 // A leader that is killed cannot say so.
                 if link.connection != Connection::Disconnected && !leader::is_taken(&config.path) {
                     link.connection = Connection::Disconnected;
+                } else if config.seed.is_none() && leader::is_stalled(&config.path) {
+                    link.connection = Connection::Stalled;
+                    link.problem = Some(Problem::of(&leader::stalled()));
                 }
                 link
             });
@@ -82,6 +88,7 @@ impl Status {
                 in_flight: counters.of(EntryState::InFlight),
                 failed: counters.of(EntryState::Failed),
                 conflicts: counters.of(EntryState::Conflict),
+                missing: counters.missing,
                 outbox_full: counters.total() >= config.outbox_limit,
                 cursor: progress.position.cursor,
                 head: progress.head,
@@ -114,6 +121,9 @@ pub enum Connection {
     Unauthorized,
     /// Something else is wrong, and it keeps trying.
     Failing,
+    /// Another process has the job of syncing, but it has stopped running: it is
+    /// suspended, or held in a debugger. Nothing syncs until it resumes or ends.
+    Stalled,
 }
 
 impl Connection {
@@ -137,6 +147,7 @@ impl fmt::Display for Connection {
             Self::Offline => "offline",
             Self::Unauthorized => "unauthorized",
             Self::Failing => "failing",
+            Self::Stalled => "stalled",
         })
     }
 }

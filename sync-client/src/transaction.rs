@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use synclane_core::{Error, ErrorKind, Hlc, Patch, Payload, RecordKey, Result};
 
-use crate::outbox::capture::{self, Edit, Group, Options};
+use crate::outbox::capture::{self, Captured, Edit, Group, Options};
 use crate::store::{self, Db, Fault, WriteLock, Writer};
 use crate::{Collection, Listing, Replica, WriteHandle, records, update};
 
@@ -43,7 +43,7 @@ struct Open {
     has_begun: bool,
     /// None for a batch.
     group: Option<Group>,
-    entries: Vec<i64>,
+    entries: Vec<Captured>,
 }
 
 impl Transaction {
@@ -168,7 +168,7 @@ impl Transaction {
 
     /// See [`Replica::sort_key`].
     pub async fn sort_key(&mut self) -> Result<Hlc> {
-        self.step(|open| open.writer()?.next_hlc()).await
+        self.step(|open| open.writer()?.next_sort_key()).await
     }
 
     /// Makes the writes visible, and queues them.

@@ -16,6 +16,7 @@ use super::once::ELECTION_INTERVAL;
 use super::upload::Pace;
 use crate::outbox::recover;
 use crate::records::pages::{Applied, Asked};
+use crate::records::scan::Server;
 use crate::store::Store;
 use crate::{Connection, Event};
 
@@ -34,9 +35,24 @@ const DEBOUNCES: u32 = 10;
 /// Runs until it is dropped or the replica is closed.
 #[tracing::instrument(name = "background", skip_all, fields(workspace = ?store.workspace))]
 pub(crate) async fn run(store: Arc<Store>, provider: Arc<dyn SyncProvider>) {
+    let mut credentials = store.signals.credentials.subscribe();
     loop {
-        match Engine::try_lead(&store, &*provider).await {
-            Ok(Some(engine)) => return engine.lead().await,
+        tokio::select! {
+            biased;
+            _ = credentials.changed() => {}
+            () = lead_when_free(&store, &*provider) => return,
+        }
+        provider.forget_credentials().await;
+        if let Some(sender) = &store.config.call_sender {
+            sender.forget_credentials().await;
+        }
+    }
+}
+
+async fn lead_when_free(store: &Arc<Store>, provider: &dyn SyncProvider) {
+    loop {
+        match Engine::try_lead(store, provider).await {
+            Ok(Some(engine)) => return engine.with_heartbeat(engine.lead()).await,
             Ok(None) => sleep(ELECTION_INTERVAL).await,
             Err(error) => {
                 tracing::error!("{error:#}");
@@ -165,7 +181,7 @@ impl Engine<'_> {
         loop {
             let began = Instant::now();
             let followed = self.follow(info, refresh).await;
-            self.unless_restored(followed.map(Some)).await?;
+            self.unless_restored(info, followed.map(Some)).await?;
             self.catch_up(info).await?;
             refresh.done.send_replace(());
             // A server whose pulls are fine but whose stream always says to start again.
@@ -222,6 +238,9 @@ impl Engine<'_> {
                     if std::mem::replace(&mut overdue, awaited) > Some(asked.cursor) && heard.elapsed() >= TICK {
                         return Ok(());
                     }
+                    if was_busy {
+                        beside(&mut pages, self.learn_origin(info)).await?;
+                    }
                     if tick % TICKS_PER_CHECK == 1 {
                         beside(&mut pages, self.report_cursor()).await?;
                         self.prune().await?;
@@ -238,7 +257,7 @@ impl Engine<'_> {
                     let ended = || Error::new(ErrorKind::Unavailable, "the subscription ended");
                     let page = page.ok_or_else(ended)??;
                     let (next_cursor, began_scan) = (page.next_cursor, asked.cursor.is_zero() && page.has_more);
-                    if self.apply(asked, page).await? == Applied::Restart || began_scan {
+                    if self.apply(asked, page, Server::Same).await? == Applied::Restart || began_scan {
                         return Ok(());
                     }
                     (asked.cursor, heard) = (next_cursor, Instant::now());

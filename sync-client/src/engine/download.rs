@@ -7,10 +7,9 @@ use synclane_core::{
 };
 
 use super::Engine;
-use crate::ScanReason;
 use crate::outbox::recover;
 use crate::records::pages::{self, Applied, Asked};
-use crate::records::scan;
+use crate::records::scan::Server;
 use crate::store::Writer;
 use crate::store::meta::Progress;
 
@@ -29,32 +28,18 @@ impl Engine<'_> {
         for _ in 0..=RESTARTS {
             let progress = self.store.progress().await?;
             let end = self.read_on(info, &progress).await;
-            match self.unless_restored(end).await? {
-                Some(end) if Some(end) < awaited => {
-                    return self.store.write(recover::resend_answered).await;
+            if let Some(end) = self.unless_restored(info, end).await? {
+                *self.is_in_doubt.lock() = false;
+                if Some(end) < awaited {
+                    self.store.write(recover::resend_answered).await?;
                 }
-                Some(_) => return Ok(()),
-                None => {}
+                return self.learn_origin(info).await;
             }
         }
         Err(Error::new(
             ErrorKind::Protocol,
             "the server keeps telling this replica to start again",
         ))
-    }
-
-    /// Turns word of a restored server into the start of a scan.
-    pub(super) async fn unless_restored<T>(&self, result: Result<Option<T>>) -> Result<Option<T>> {
-        match result {
-            Err(error) if error.kind() == ErrorKind::HistoryDiverged => {
-                tracing::warn!("{error:#}");
-                self.store
-                    .write(|w| scan::begin(w, ScanReason::Restored))
-                    .await
-                    .map(|()| None)
-            }
-            result => result,
-        }
     }
 
     /// The request for what comes after `progress`.
@@ -88,9 +73,10 @@ impl Engine<'_> {
                 cursor: request.cursor,
                 epoch: progress.epoch,
             };
-            if !page.has_more {
-                self.check_history(info, progress).await?;
-            }
+            let server = match page.has_more {
+                true => Server::Same,
+                false => self.scanned_server(info, progress, &page).await?,
+            };
             request.advance(&page);
             let goes_on = page.has_more && request.cursor > asked.cursor;
             // The next page travels while this one is applied.
@@ -101,7 +87,7 @@ impl Engine<'_> {
                     None
                 }
             };
-            let (applied, next) = futures_util::join!(self.apply(asked, page), fetch);
+            let (applied, next) = futures_util::join!(self.apply(asked, page, server), fetch);
             match (applied?, next) {
                 (Applied::Restart, _) => return Ok(None),
                 (Applied::Whole, None) => return Ok(Some(request.cursor)),
@@ -110,35 +96,22 @@ impl Engine<'_> {
         }
     }
 
-    /// A rescan starts from zero, so it cannot notice a restore. Before it replaces the
-    /// old cursor, this has the server vouch for that one last time.
-    async fn check_history(&self, info: &ProviderInfo, progress: &Progress) -> Result<()> {
-        let is_blind =
-            (progress.scan.as_ref()).is_some_and(|scan| scan.staged.is_some() && !scan.heals);
-        if !is_blind || !info.has(Capability::HistoryCheck) {
-            return Ok(());
-        }
-        let mut request = self.request(info, progress).with_limit(1);
-        request.cursor = progress.position.cursor;
-        request.checkpoint.clone_from(&progress.position.checkpoint);
-        self.timed(self.provider.pull(request)).await.map(drop)
-    }
-
-    async fn pull(&self, request: PullRequest) -> Result<Page> {
+    pub(super) async fn pull(&self, request: PullRequest) -> Result<Page> {
         let request = request.with_limit(self.page_size.lock().get());
         let result = self.timed(self.provider.pull(request)).await;
         self.page_size.lock().pulled(result.as_ref().err());
         result
     }
 
-    pub(super) async fn apply(&self, asked: Asked, page: Page) -> Result<Applied> {
+    pub(super) async fn apply(&self, asked: Asked, page: Page, server: Server) -> Result<Applied> {
         let changes = page.changes.len() as u64;
         let bulk = match page.has_more {
             true => Some(self.store.wal.bulk().await),
             false => None,
         };
-        let applying =
-            move |w: &mut Writer| Ok((pages::apply(w, asked, page)?, w.counters.last_entry));
+        let applying = move |w: &mut Writer| {
+            Ok((pages::apply(w, asked, page, server)?, w.counters.last_entry))
+        };
         let (applied, last_entry) = self.store.write(applying).await?;
         if bulk.is_none() {
             self.store.wal.end_bulk();

@@ -4,6 +4,7 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use synclane_core::{Error, ErrorKind};
 
@@ -22,11 +23,37 @@ impl Lease {
             .open(lock_path(replica));
         let file = file.map_err(failed)?;
         match file.try_lock() {
-            Ok(()) => Ok(Some(Self(file))),
+            Ok(()) => Ok(Some(Self(file)).inspect(Self::beat)),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(cause)) => Err(failed(cause).into()),
         }
     }
+}
+
+impl Lease {
+    /// Shows other processes that the leader is running, by touching the lock file.
+    pub(crate) fn beat(&self) {
+        if let Err(error) = self.0.set_modified(SystemTime::now()) {
+            tracing::debug!(%error, "cannot touch the lock file");
+        }
+    }
+}
+
+/// How often a leader shows that it is running.
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(500);
+
+/// Whether a process leads, but has stopped running: suspended, or held in a debugger.
+pub(crate) fn is_stalled(replica: &Path) -> bool {
+    let touched = std::fs::metadata(lock_path(replica)).and_then(|file| file.modified());
+    let silence = touched.ok().and_then(|time| time.elapsed().ok());
+    silence.is_some_and(|silence| silence > HEARTBEAT * 6) && is_taken(replica)
+}
+
+pub(crate) fn stalled() -> Error {
+    Error::new(
+        ErrorKind::Unavailable,
+        "the process that syncs this replica has stopped responding; resume it or end it",
+    )
 }
 
 impl Drop for Lease {

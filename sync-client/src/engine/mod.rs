@@ -6,6 +6,7 @@
 pub(crate) mod background;
 pub(crate) mod backoff;
 mod download;
+mod history;
 pub(crate) mod leader;
 pub(crate) mod once;
 mod page_size;
@@ -21,6 +22,7 @@ use self::leader::Lease;
 use self::runs::Tally;
 use crate::outbox::recover;
 use crate::status::{Connection, Link, Problem};
+use crate::store::meta::Position;
 use crate::store::{Store, Touched};
 
 /// A leader at work.
@@ -30,7 +32,11 @@ pub(crate) struct Engine<'a> {
     tally: Mutex<Tally>,
     rng: Mutex<fastrand::Rng>,
     page_size: Mutex<page_size::PageSize>,
-    _lease: Lease,
+    /// How far the log of an unknown server has been searched for changes that the replica knows.
+    searched: Mutex<Position>,
+    /// Set from the first sign of another history until the replica has caught up. Nothing is sent meanwhile.
+    is_in_doubt: Mutex<bool>,
+    lease: Lease,
 }
 
 impl<'a> Engine<'a> {
@@ -54,7 +60,9 @@ impl<'a> Engine<'a> {
                     .map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed),
             ),
             page_size: Mutex::default(),
-            _lease: lease,
+            searched: Mutex::default(),
+            is_in_doubt: Mutex::default(),
+            lease,
         }))
     }
 
@@ -71,18 +79,51 @@ impl<'a> Engine<'a> {
             }
             recover::recall(w)
         });
-        greeting.await.map(|()| info)
+        greeting.await?;
+        self.check_landmark(&info).await?;
+        Ok(info)
     }
 
-    /// Gives up on a call that hangs. Its outcome is then unknown.
+    /// Gives up on a call to the provider that hangs, but not on one whose data still moves.
+    /// Its outcome is then unknown.
     async fn timed<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        let limit = self.store.config.call_timeout;
-        tokio::time::timeout(limit, call).await.unwrap_or_else(|_| {
-            Err(Error::new(
-                ErrorKind::Unavailable,
-                format!("there was no answer within {limit:?}"),
-            ))
-        })
+        self.timed_by(call, || self.provider.bytes_transferred())
+            .await
+    }
+
+    async fn timed_by<T>(
+        &self,
+        call: impl Future<Output = Result<T>>,
+        progress: impl Fn() -> u64,
+    ) -> Result<T> {
+        let (limit, mut call) = (self.store.config.call_timeout, std::pin::pin!(call));
+        loop {
+            let before = progress();
+            match tokio::time::timeout(limit, &mut call).await {
+                Ok(result) => return result,
+                Err(_) if progress() != before => {}
+                Err(_) => {
+                    let message = format!("there was no answer within {limit:?}");
+                    return Err(Error::new(ErrorKind::Unavailable, message));
+                }
+            }
+        }
+    }
+
+    /// Does `work`, and shows other processes meanwhile that this one is running.
+    async fn with_heartbeat<T>(&self, work: impl Future<Output = T>) -> T {
+        let heartbeat = async {
+            while self.store.config.seed.is_none() {
+                tokio::time::sleep(leader::HEARTBEAT).await;
+                self.lease.beat();
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            never = heartbeat => never,
+            done = work => done,
+        }
     }
 
     /// Says how the connection stands, here and to other processes.

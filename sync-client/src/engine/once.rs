@@ -4,13 +4,14 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use synclane_core::{Error, ErrorKind, ProviderInfo, Result, SyncProvider};
+use synclane_core::{Error, ErrorKind, Limits, ProviderInfo, Result, SyncProvider};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
-use super::Engine;
 use super::upload::{Drained, Pace};
+use super::{Engine, leader};
 use crate::store::Store;
-use crate::store::meta::{Counters, Stored};
+use crate::store::meta::{Counters, Sizes, Stored};
 use crate::{Connection, EntryState, Run};
 
 /// How often one who does not lead looks whether it can.
@@ -21,15 +22,22 @@ pub(super) const ELECTION_INTERVAL: Duration = Duration::from_millis(250);
 const ROUNDS: u32 = 8;
 
 /// A sync waits out a `Retry-After` up to this long, and as many times as this.
-const PATIENCE: (Duration, u32) = (Duration::from_secs(10), 5);
+const PATIENCE: (Duration, u32) = (Duration::from_secs(30), 5);
+
+/// A sync tries smaller requests until this many have failed in a row, or for this long.
+/// That is enough to halve a batch down to one entry, and to set three such entries aside.
+const SHRINKING: (u32, Duration) = (24, Duration::from_secs(30));
+
+/// How many times in a row the leader must be found stalled before a sync gives up on it.
+const STALLED_CHECKS: u32 = 16;
 
 /// Syncs, or has whoever leads do it.
 pub(crate) async fn sync(store: &Arc<Store>, provider: &dyn SyncProvider) -> Result<Run> {
     let mut commits = store.signals.pulse.subscribe();
-    let mut ticket = None;
+    let (mut ticket, mut stalled) = (None, 0);
     loop {
         if let Some(engine) = Engine::try_lead(store, provider).await? {
-            let result = engine.sync(&mut Pace::default()).await;
+            let result = engine.with_heartbeat(engine.sync_and_remember()).await;
             engine
                 .show(Connection::Disconnected, result.as_ref().err())
                 .await;
@@ -46,7 +54,16 @@ pub(crate) async fn sync(store: &Arc<Store>, provider: &dyn SyncProvider) -> Res
                 .clone()
                 .map_or(Ok(run), |problem| Err(problem.into()));
         }
-        let _ = tokio::time::timeout(ELECTION_INTERVAL, commits.changed()).await;
+        if tokio::time::timeout(ELECTION_INTERVAL, commits.changed())
+            .await
+            .is_err()
+        {
+            let is_stalled = store.config.seed.is_none() && leader::is_stalled(&store.config.path);
+            stalled = if is_stalled { stalled + 1 } else { 0 };
+            if stalled == STALLED_CHECKS {
+                return Err(leader::stalled());
+            }
+        }
     }
 }
 
@@ -61,38 +78,92 @@ async fn ask(store: &Store) -> Result<u64> {
 }
 
 impl Engine<'_> {
+    /// Syncs with the request sizes that the last sync ended on.
+    async fn sync_and_remember(&self) -> Result<Run> {
+        let (sizes, mut pace) = (self.store.progress().await?.sizes, Pace::default());
+        self.page_size.lock().resume(sizes.page_changes);
+        (pace.entries, pace.unanswered) = (
+            sizes.batch_entries.unwrap_or(usize::MAX).max(1),
+            sizes.unanswered,
+        );
+        self.sync(&mut pace).await
+    }
+
     /// Pulls, sends all that can go, and pulls until that is confirmed.
     #[tracing::instrument(skip_all, fields(workspace = ?self.store.workspace))]
     pub(super) async fn sync(&self, pace: &mut Pace) -> Result<Run> {
         let asked = self.store.progress().await?.asked;
         self.show(Connection::Syncing, None).await;
-        let mut refusals = 0;
-        let result = loop {
-            let pushed = self.tally.lock().progress();
-            let result = self.rounds(pace).await;
-            refusals = if self.tally.lock().progress() > pushed {
-                1
-            } else {
-                refusals + 1
-            };
-            match result.as_ref().err().and_then(Error::retry_after) {
-                Some(wait) if wait <= PATIENCE.0 && refusals <= PATIENCE.1 => {
-                    tokio::time::sleep(super::backoff::asked(wait)).await;
-                }
-                _ => break result,
-            }
-        };
+        let result = self.persevere(pace).await;
         let run = self.end_run(result.as_ref().err(), Some(asked)).await;
         result.and(run)
     }
 
-    async fn rounds(&self, pace: &mut Pace) -> Result<()> {
+    /// Tries again for as long as that gets further, or finds out more about what gets through.
+    async fn persevere(&self, pace: &mut Pace) -> Result<()> {
+        let (mut tried, mut set_aside) = (HashSet::new(), None);
+        let (mut failures, mut failing_since) = (0, Instant::now());
+        loop {
+            let before = (self.tally.lock().progress(), self.sizes(pace), tried.len());
+            let result = self.rounds(pace, &mut tried).await;
+            let sizes = self.sizes(pace);
+            if sizes != before.1 {
+                let remembering = self.store.write(move |w| {
+                    w.progress_mut().sizes = sizes;
+                    Ok(())
+                });
+                remembering.await?;
+            }
+            let Err(error) = result else {
+                return set_aside.map_or(Ok(()), Err);
+            };
+            let has_progressed = self.tally.lock().progress() > before.0;
+            if has_progressed {
+                (failures, failing_since) = (0, Instant::now());
+            }
+            failures += 1;
+            let is_link = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Protocol);
+            let may_help = match error.kind() {
+                ErrorKind::HistoryDiverged => failures == 1,
+                _ => is_link && (has_progressed || sizes != before.1),
+            };
+            match error.retry_after() {
+                Some(wait) if wait <= PATIENCE.0 && failures <= PATIENCE.1 => {
+                    tokio::time::sleep(super::backoff::asked(wait)).await;
+                    tried.clear();
+                }
+                None if may_help
+                    && failures < SHRINKING.0
+                    && failing_since.elapsed() < SHRINKING.1 =>
+                {
+                    tracing::debug!("trying again: {error:#}");
+                    if tried.len() > before.2 {
+                        set_aside = Some(error);
+                    }
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    fn sizes(&self, pace: &Pace) -> Sizes {
+        let most = Limits::default().batch_ops;
+        Sizes {
+            page_changes: self.page_size.lock().learnt(),
+            batch_entries: Some(pace.entries).filter(|entries| *entries < most),
+            unanswered: Some(pace.unanswered)
+                .filter(|(_, times)| *times > 0)
+                .unwrap_or_default(),
+        }
+    }
+
+    async fn rounds(&self, pace: &mut Pace, tried: &mut HashSet<i64>) -> Result<()> {
         let info = self.greet().await?;
         self.catch_up(&info).await?;
-        let (mut tried, mut trouble) = (HashSet::new(), None);
+        let mut trouble = None;
         let last_entry = self.store.read(Counters::load).await?.last_entry;
         for round in 1.. {
-            let drained = self.exchange(&info, pace, &mut tried).await?;
+            let drained = self.exchange(&info, pace, tried).await?;
             trouble = drained.trouble.or(trouble);
             let counters = self.store.read(Counters::load).await?;
             let is_left = counters.of(EntryState::Pending) + counters.of(EntryState::Sent) > 0;

@@ -27,6 +27,15 @@ impl Default for PageSize {
 }
 
 impl PageSize {
+    /// The size that failures have brought it down to, if any have.
+    pub(super) fn learnt(&self) -> Option<usize> {
+        Some(self.carried).filter(|carried| *carried < LARGE)
+    }
+
+    pub(super) fn resume(&mut self, learnt: Option<usize>) {
+        self.carried = learnt.unwrap_or(LARGE).clamp(1, LARGE);
+    }
+
     pub(super) fn get(&self) -> usize {
         match self.small_pages_left {
             0 => self.carried,
@@ -37,7 +46,9 @@ impl PageSize {
     pub(super) fn pulled(&mut self, error: Option<&Error>) {
         self.carried = match error.map(Error::kind) {
             None => (self.carried * 2).min(LARGE),
-            Some(ErrorKind::Unavailable | ErrorKind::Oversized) => self.get().div_ceil(2),
+            Some(ErrorKind::Unavailable | ErrorKind::Protocol | ErrorKind::Oversized) => {
+                self.get().div_ceil(2)
+            }
             Some(_) => self.carried,
         };
     }

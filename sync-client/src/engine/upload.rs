@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 
-use synclane_core::{Error, ErrorKind, ProviderInfo, Result, Timestamp};
+use synclane_core::{Capability, Error, ErrorKind, ProviderInfo, Result, Timestamp};
 
 use super::{Engine, backoff};
 use crate::Event;
 use crate::outbox::claim::{self, Appetite, Batch, Claim, Flight};
+use crate::outbox::settle::Answered;
 use crate::outbox::{Item, calls, recover, settle};
 
 /// After so many units have failed one after another, the server is the likelier
@@ -18,11 +19,11 @@ const STRIKES: u32 = 3;
 pub(super) struct Pace {
     /// Halved by a failure and doubled by a success, which finds an entry at fault
     /// and suits a slow link alike.
-    entries: usize,
+    pub(super) entries: usize,
     /// Lowered for good by a refusal for size.
     bytes: usize,
     /// A unit that, sent alone, has had no answer, and how often in a row.
-    unanswered: (i64, u32),
+    pub(super) unanswered: (i64, u32),
     /// How often in a row the application's API could not be used, and until when it is left alone.
     api_failures: u32,
     api_pause: Option<Timestamp>,
@@ -66,6 +67,9 @@ impl Engine<'_> {
         // Calls that hang may be due again by the time that the last has given up.
         let mut is_writes_turn = false;
         loop {
+            if *self.is_in_doubt.lock() {
+                return Err(super::history::diverged());
+            }
             let now = self.store.config.clock.now();
             // The upper bound is for a wall clock that was set back.
             pace.api_pause.take_if(|until| {
@@ -99,14 +103,23 @@ impl Engine<'_> {
                 }
                 Claim::Batch(batch) => {
                     let flight = batch.flight.clone();
-                    let trouble = match self.push(batch).await {
-                        Ok(trouble) => {
+                    let trouble = match self.push(info, batch).await {
+                        Ok(answered) => {
                             strikes = 0;
+                            if answered.deferred > 0 {
+                                pace.entries = flight.entries.len() - answered.deferred;
+                            }
                             pace.entries = pace.entries.saturating_mul(2);
                             on_answer();
-                            trouble
+                            answered.trouble
                         }
-                        Err(error) => self.blame(&flight, error, pace, &mut strikes).await?,
+                        Err(error) => {
+                            let blamed = self.blame(&flight, error, pace, &mut strikes).await;
+                            if let (Err(_), Some(tried)) = (&blamed, &mut tried) {
+                                tried.extend(flight.units.iter().filter(|_| pace.is_silent()));
+                            }
+                            blamed?
+                        }
                     };
                     (flight.units, trouble)
                 }
@@ -119,14 +132,21 @@ impl Engine<'_> {
         }
     }
 
-    /// Gives the error for which entries were put off, if any were.
-    async fn push(&self, Batch { request, flight }: Batch) -> Result<Option<Error>> {
+    async fn push(
+        &self,
+        info: &ProviderInfo,
+        Batch { request, flight }: Batch,
+    ) -> Result<Answered> {
         let entries = flight.entries.len();
         self.store.signals.emit(Event::PushStarted { entries });
+        let checks_history = info.has(Capability::HistoryCheck);
         let answered = match self.timed(self.provider.push(request)).await {
             Ok(response) => {
                 self.store
-                    .write(move |w| settle::answer(w, &flight, response))
+                    .write(move |w| {
+                        settle::check(&flight, &response, checks_history)?;
+                        settle::answer(w, &flight, response)
+                    })
                     .await
             }
             Err(error) => Err(error),
@@ -137,7 +157,7 @@ impl Engine<'_> {
         self.store
             .signals
             .emit(Event::PushFinished { entries, taken });
-        answered.map(|answered| answered.trouble)
+        answered
     }
 
     /// Deals with a batch that failed as a whole: sends less next time, and has a
@@ -206,7 +226,7 @@ impl Engine<'_> {
         let (Some(request), Some(sender)) = (request, &self.store.config.call_sender) else {
             return Ok(None);
         };
-        let answer = self.timed(sender.send(request)).await;
+        let answer = self.timed_by(sender.send(request), || 0).await;
         match self
             .store
             .write(move |w| calls::answer(w, id, answer))
@@ -244,6 +264,11 @@ impl Engine<'_> {
 }
 
 impl Pace {
+    /// Whether the last unit has gone unanswered so often that it was set aside.
+    fn is_silent(&self) -> bool {
+        self.unanswered.1 > STRIKES
+    }
+
     /// The network is back: nothing that was learnt without it counts.
     pub(super) fn forget_outage(&mut self) {
         (self.api_failures, self.api_pause) = (0, None);

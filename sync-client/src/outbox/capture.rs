@@ -9,7 +9,7 @@ use super::coalesce::{self, Around, Fold};
 use super::waits::{self, Reason, Wait};
 use super::{EntryId, EntryState, Item, Kind, select_items};
 use crate::Event;
-use crate::records::{Row, indexes, overlay};
+use crate::records::{Row, indexes, missing, overlay};
 use crate::store::{Db, Fault, Writer, execute, exists, select};
 
 /// How many of a record's open entries a new write looks back over. Writing must
@@ -34,6 +34,14 @@ pub(crate) struct Options {
     pub(crate) after: Vec<EntryId>,
 }
 
+/// Where a write went in the outbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Captured {
+    pub(crate) entry: i64,
+    /// For a write that was folded into `entry`: its own entry, if that is ever unfolded.
+    pub(crate) step: Option<i64>,
+}
+
 /// The entries of a transaction so far.
 #[derive(Debug, Default)]
 pub(crate) struct Group {
@@ -51,7 +59,7 @@ pub(crate) fn capture(
     edit: Edit,
     options: &Options,
     mut group: Option<&mut Group>,
-) -> Db<Option<i64>> {
+) -> Db<Option<Captured>> {
     check_place(w, &key, options)?;
     let mut row = Row::of(&w.conn, key)?;
     let recent = match row.overlaid {
@@ -123,10 +131,14 @@ pub(crate) fn capture(
     }
     row.save(&w.conn)?;
     item.record = Some(row.id);
+    if item.creates || item.kind == Kind::Delete {
+        missing::stop_waiting(w, &item.key)?;
+    }
+    let step = Some(item.id).filter(|_| matches!(fold, Fold::Into(_)));
     let id = store(w, item, fold, recent, waits)?;
     waits::note_departures(w, id, &departures)?;
     w.emit(|| Event::Captured { entry: EntryId(id) });
-    Ok(Some(id))
+    Ok(Some(Captured { entry: id, step }))
 }
 
 fn check_place(w: &Writer, key: &RecordKey, options: &Options) -> Db<()> {
@@ -314,7 +326,11 @@ fn plan_fold(w: &Writer, row: &Row, last: &Item, item: &Item, waits: &[Wait]) ->
     let is_referenced = w.schema.is_referenced(&row.key.table);
     let around = Around {
         waits,
-        awaited: waits::strongest_on(&w.conn, last.id)?,
+        is_followed: exists(
+            &w.conn,
+            "SELECT 1 FROM sync$outbox WHERE id > ? AND state <= 5",
+            [last.id],
+        )?,
         is_referenced,
         has_children: is_referenced
             && item.kind == Kind::Delete
@@ -322,7 +338,7 @@ fn plan_fold(w: &Writer, row: &Row, last: &Item, item: &Item, waits: &[Wait]) ->
         is_confirmed: row.confirmed.payload.is_some(),
     };
     let fold = coalesce::fold(last, item, &around)?;
-    // Each patch was within the limits, but together they may name more than fits.
+    // Each write was within the limits, but the record that they leave may not be.
     let fits = |item: &Item| {
         w.progress()
             .limits
@@ -359,6 +375,7 @@ fn store(
             item.insert(w)?;
         }
         Fold::Into(folded) => {
+            coalesce::keep_steps(w, &recent[0], &item)?;
             item = Item {
                 record: item.record,
                 ..*folded

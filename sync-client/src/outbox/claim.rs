@@ -2,11 +2,15 @@
 
 use std::collections::HashSet;
 
-use synclane_core::{Capability, Operation, ProviderInfo, PushRequest, Timestamp, Version};
+use synclane_core::{
+    Capability, ConflictPolicy, Error, ErrorCode, ErrorKind, HlcClock, OpId, Operation,
+    ProviderInfo, PushRequest, Timestamp, Version,
+};
 
 use super::{EntryState, Item, Kind, select_items, settle};
-use crate::records::Row;
-use crate::store::{Db, Writer, column, execute};
+use crate::Event;
+use crate::records::{Row, overlay};
+use crate::store::{Db, Writer, column, execute, exists};
 
 /// What the engine can take now.
 #[derive(Clone, Debug)]
@@ -40,15 +44,23 @@ pub(crate) struct Batch {
 pub(crate) struct Flight {
     /// The entries, in the order of the operations.
     pub(crate) entries: Vec<i64>,
+    pub(crate) op_ids: Vec<OpId>,
     pub(crate) units: Vec<i64>,
     pub(crate) bytes: usize,
     /// The cursor when it left.
     pub(crate) cursor: Version,
+    /// The first unit that had to wait for this batch, if later ones are in the batch.
+    pub(crate) overtook: Option<i64>,
 }
 
 pub(crate) fn claim(w: &mut Writer, appetite: &Appetite) -> Db<Claim> {
     loop {
-        let (mut items, next_due) = pick(w, appetite)?;
+        let mut order = Order::new(w)?;
+        let (mut items, next_due) = pick(w, appetite, &mut order)?;
+        if hold_overreaching_deletes(w, &items)? {
+            continue;
+        }
+        correct_clock_readings(w, &mut items)?;
         match items.first().map(|item| item.kind) {
             None => return Ok(Claim::Nothing(next_due)),
             Some(Kind::Call) => {
@@ -61,13 +73,97 @@ pub(crate) fn claim(w: &mut Writer, appetite: &Appetite) -> Db<Claim> {
             Some(_) => items = as_whole_records(w, items)?,
         }
         if !items.is_empty() {
-            return dispatch(w, &items, &appetite.provider).map(Claim::Batch);
+            let mut batch = dispatch(w, &items, &appetite.provider)?;
+            batch.flight.overtook = order.first_waiting;
+            return Ok(Claim::Batch(batch));
         }
     }
 }
 
+/// Keeps a batch from overtaking the units that wait for its answer. A backend may have
+/// constraints that the schema does not name, which hold only in the order of writing.
+/// New records may still overtake each other, or parents and their children would
+/// travel one at a time.
+struct Order {
+    has_waits: bool,
+    first_waiting: Option<i64>,
+    /// From `first_waiting` up to here, every pending entry creates a record.
+    checked: i64,
+}
+
+impl Order {
+    fn new(w: &Writer) -> Db<Self> {
+        Ok(Self {
+            has_waits: exists(&w.conn, "SELECT 1 FROM sync$waits", [])?,
+            first_waiting: None,
+            checked: i64::MIN,
+        })
+    }
+
+    /// Counts `unit` into the batch, unless it would be out of turn.
+    fn admit(&mut self, w: &Writer, unit: &[Item]) -> Db<bool> {
+        let last = unit.last().map_or(0, |item| item.id);
+        if let Some(waiting) = self.first_waiting.filter(|waiting| *waiting < last) {
+            let sql = "SELECT 1 FROM sync$outbox
+                       WHERE id BETWEEN ? AND ? AND +state = 0 AND NOT creates AND +kind != 'call'";
+            if exists(&w.conn, sql, [waiting.max(self.checked), last])? {
+                return Ok(false);
+            }
+            self.checked = self.checked.max(last);
+        }
+        for item in unit.iter().filter(|_| self.has_waits) {
+            let sql = "SELECT unit FROM sync$waits WHERE awaited = ? ORDER BY unit LIMIT 1";
+            let waiting = column(&w.conn, sql, [item.id])?.pop();
+            self.first_waiting = self.first_waiting.into_iter().chain(waiting).min();
+        }
+        Ok(true)
+    }
+}
+
+/// Fails the deletes among `items` whose cascade would take a record that their author
+/// saw under another parent. Says whether there were any.
+fn hold_overreaching_deletes(w: &mut Writer, items: &[Item]) -> Db<bool> {
+    let mut held = false;
+    for delete in items {
+        let may_cascade = delete.kind == Kind::Delete
+            && delete.version.is_none()
+            && w.schema.is_referenced(&delete.key.table);
+        if !may_cascade {
+            continue;
+        }
+        let Some(record) = overlay::taken_unknowingly(w, delete.id)? else {
+            continue;
+        };
+        let reason = format!(
+            "deleting {} would also delete {record}, which was elsewhere when the delete was \
+             written; retry to delete both, or discard the delete",
+            delete.key
+        );
+        for mut member in Item::of_unit(&w.conn, delete.unit)? {
+            if member.state == EntryState::Pending {
+                settle::fail(w, &mut member, reason.clone(), ErrorCode::Conflict)?;
+                held = true;
+            }
+        }
+        overlay::refresh(w)?;
+    }
+    Ok(held)
+}
+
+/// A write that was stamped while the wall clock was far ahead would win every tie.
+/// Its true time is unknown, so it gets the earliest reading instead.
+fn correct_clock_readings(w: &Writer, items: &mut [Item]) -> Db<()> {
+    for item in items {
+        if !item.tried && HlcClock::is_far_ahead(&item.hlc, w.now) {
+            item.hlc = HlcClock::new(w.progress().device.clone()).next(Timestamp::default())?;
+            item.rewrite(&w.conn)?;
+        }
+    }
+    Ok(())
+}
+
 /// Whole units that fit the appetite, or one call.
-fn pick(w: &Writer, appetite: &Appetite) -> Db<(Vec<Item>, Option<Timestamp>)> {
+fn pick(w: &Writer, appetite: &Appetite, order: &mut Order) -> Db<(Vec<Item>, Option<Timestamp>)> {
     let sql = select_items!("state = 0 AND NOT blocked ORDER BY priority DESC, id");
     let mut statement = w.conn.prepare_cached(sql)?;
     let mut queue = statement.query_and_then([], Item::read)?.peekable();
@@ -108,6 +204,9 @@ fn pick(w: &Writer, appetite: &Appetite) -> Db<(Vec<Item>, Option<Timestamp>)> {
         if !picked.is_empty()
             && (picked.len() + unit.len() > appetite.entries || bytes > appetite.bytes)
         {
+            break;
+        }
+        if !order.admit(w, &unit)? {
             break;
         }
         ids.extend(unit.iter().map(|item| item.id));
@@ -155,16 +254,18 @@ fn dispatch(w: &mut Writer, items: &[Item], provider: &ProviderInfo) -> Db<Batch
         .take_if(|project| ops.iter().any(|op| op.project.as_ref() != Some(project)));
     for op in &mut ops {
         if !provider.has(Capability::Patch) {
-            (op.base_version, op.on_conflict) = (None, None);
+            (op.base_version, op.seen_version, op.on_conflict) = (None, None, None);
         }
         op.group.take_if(|_| !provider.has(Capability::Groups));
         op.project.take_if(|_| scope.project.is_some());
     }
     let mut flight = Flight {
         entries: items.iter().map(|item| item.id).collect(),
+        op_ids: items.iter().map(|item| item.op_id.clone()).collect(),
         units: items.iter().map(|item| item.unit).collect(),
         bytes: ops.iter().map(Operation::size).sum(),
         cursor: progress.position.cursor,
+        overtook: None,
     };
     flight.units.dedup();
     let request = PushRequest::new(scope, ops).with_user(progress.user.clone());
@@ -183,6 +284,15 @@ fn dispatch(w: &mut Writer, items: &[Item], provider: &ProviderInfo) -> Db<Batch
 /// Does for a provider without patches what it cannot: merges each patch into the
 /// record as it now is, and keeps edits from reviving what is deleted.
 fn as_whole_records(w: &mut Writer, items: Vec<Item>) -> Db<Vec<Item>> {
+    let policies = || items.iter().filter_map(|item| item.policy);
+    if let Some(policy) = policies().find(|policy| *policy != ConflictPolicy::Lww) {
+        let message = format!(
+            "the server has no conflict policies, so writes that ask for {policy} are settled by lww"
+        );
+        tracing::warn!("{message}");
+        let error = Error::new(ErrorKind::Unsupported, message);
+        w.emit(|| Event::Error { error });
+    }
     let mut kept = Vec::with_capacity(items.len());
     for mut item in items {
         let is_final = item.creates || (item.tried && item.kind != Kind::Patch);
@@ -214,7 +324,10 @@ fn as_whole_records(w: &mut Writer, items: Vec<Item>) -> Db<Vec<Item>> {
             clock = clock.max(row.confirmed.clock);
             (item.kind, item.payload, item.unset) = (Kind::Put, after, Vec::new());
         }
-        item.clock = item.clock.max(clock.saturating_add(1));
+        item.clock = item
+            .clock
+            .max(clock.saturating_add(1))
+            .min(synclane_core::Stamp::MAX_CLOCK);
         item.rewrite(&w.conn)?;
         kept.push(item);
     }

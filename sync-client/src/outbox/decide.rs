@@ -1,11 +1,11 @@
 //! What the application can decide about an entry: to retry, discard or resolve it.
 
-use synclane_core::{ErrorKind, Patch, Payload, RecordKey, Stamp};
+use synclane_core::{ErrorCode, ErrorKind, Patch, Payload, RecordKey, Stamp};
 
 use super::{EntryState, Item, Kind, Note, settle, waits};
 use crate::Resolution;
 use crate::conflict::Contest;
-use crate::records::Row;
+use crate::records::{Row, overlay};
 use crate::store::{Db, Fault, Writer, column, execute};
 
 /// Queues a failed entry again with its transaction, or ends its backing off.
@@ -26,14 +26,33 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Db<()> {
             ));
         }
     }
+    let mut held = Vec::new();
     for mut member in Item::of_unit(&w.conn, item.unit)? {
         if member.state == item.state || member.state.needs_decision() {
             member.note.forced |= is_call_in_conflict;
+            let was_held =
+                member.state == EntryState::Failed && member.note.code == Some(ErrorCode::Conflict);
             requeue(w, &mut member, true)?;
+            if was_held && member.kind == Kind::Delete {
+                held.push(member.id);
+            }
         }
     }
+    overlay::refresh(w)?;
+    held.into_iter()
+        .try_for_each(|id| overlay::accept_cascade(w, id))?;
     w.touched.work = true;
     Ok(())
+}
+
+/// Queues all failed entries again, and counts them.
+pub(crate) fn retry_all(w: &mut Writer) -> Db<u64> {
+    let failed = w.counters.of(EntryState::Failed);
+    let sql = "SELECT DISTINCT unit FROM sync$outbox WHERE state BETWEEN 1 AND 4 AND state = 3 ORDER BY 1";
+    for unit in column(&w.conn, sql, [])? {
+        ask_again(w, unit, true)?;
+    }
+    Ok(failed)
 }
 
 /// Sends again what waits for a decision in `unit`, because the verdict on it no longer
@@ -123,6 +142,10 @@ pub(crate) fn resolve(w: &mut Writer, key: RecordKey, resolution: Resolution) ->
         Resolution::Mine => replace(w, &mut contested, &contest, contest.mine.clone())?,
         Resolution::Merged(value) => {
             w.progress().limits.check_payload(&value)?;
+            if let Some(name) = value.repeated_name() {
+                let message = format!("the record has the member {name:?} twice");
+                return Err(Fault::new(ErrorKind::Invalid, message));
+            }
             w.schema.validate(&row.key.table, &value)?;
             replace(w, &mut contested, &contest, Some(value))?
         }
@@ -185,6 +208,10 @@ fn reissue(w: &mut Writer, mut items: Vec<Item>, contest: &Contest) -> Db<()> {
             .saturating_add(1)
             .min(Stamp::MAX_CLOCK);
         (item.clock, item.hlc, item.op_id) = (clock, w.next_hlc()?, w.new_id());
+        item.seen_version = Some(w.progress().position.cursor.max(contest.version));
+        if item.folded {
+            super::coalesce::forget_steps(w, &mut item)?;
+        }
         item.creates = item.kind == Kind::Put && record.is_none();
         item.base_version = record.as_ref().map(|_| contest.version).unwrap_or_default();
         item.before = record;

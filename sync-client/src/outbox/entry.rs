@@ -12,6 +12,9 @@ use super::Item;
 use crate::call::Stored;
 
 /// Numbers a replica's outbox entries in the order in which they were written.
+///
+/// An entry that [puts a missing record back](crate::MissingRecords::put_back) has a negative
+/// number, because it goes before the edits that were made to that record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct EntryId(pub(crate) i64);

@@ -20,9 +20,9 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 4] = [Self::Put, Self::Patch, Self::Delete, Self::Call];
+    pub(crate) const ALL: [Self; 4] = [Self::Put, Self::Patch, Self::Delete, Self::Call];
 
-    fn as_str(self) -> &'static str {
+    pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Put => "put",
             Self::Patch => "patch",
@@ -47,7 +47,7 @@ pub(crate) struct Item {
     pub(crate) blocked: bool,
     /// Whether it is laid over the confirmed state while it is under way.
     pub(crate) laid: bool,
-    /// Whether it was ever sent. From then on it is not altered while its outcome is unknown.
+    /// Whether it was ever sent to the present server. From then on it is not altered while its outcome is unknown.
     pub(crate) tried: bool,
     /// Whether the log, as far as it has been read, is known to have it.
     pub(crate) echoed: bool,
@@ -76,6 +76,10 @@ pub(crate) struct Item {
     pub(crate) payload: Option<Payload>,
     /// The record that the application saw before the write.
     pub(crate) before: Option<Payload>,
+    /// The cursor when it was written.
+    pub(crate) seen_version: Option<Version>,
+    /// Whether it stands for several writes, which are kept in `sync$steps`.
+    pub(crate) folded: bool,
 }
 
 /// What only entries with some trouble have.
@@ -97,6 +101,8 @@ pub(crate) struct Note {
     pub(crate) forced: bool,
     /// The last entry of its record that was sent while this one waited for a decision.
     pub(crate) overtaken_by: Option<i64>,
+    /// It was confirmed once, and is being sent again after a restore.
+    pub(crate) healing: bool,
 }
 
 /// A wait before the next attempt.
@@ -121,7 +127,8 @@ macro_rules! select_items {
         concat!(
             "SELECT id, unit, record, state, priority, blocked, laid, tried, echoed, lost, version,
                     barrier, settled_at, note, created_at, kind, creates, base_version, clock, hlc,
-                    op_id, group_id, policy, project, tbl, key, unset, payload, before
+                    op_id, group_id, policy, project, tbl, key, unset, payload, before,
+                    seen_version, folded
              FROM sync$outbox WHERE ",
             $filter
         )
@@ -162,6 +169,8 @@ impl Item {
             unset: Vec::new(),
             payload: None,
             before: None,
+            seen_version: Some(w.progress().position.cursor),
+            folded: false,
         })
     }
 
@@ -238,12 +247,14 @@ impl Item {
                 .unwrap_or_default(),
             payload: payload_at(row, 27)?,
             before: payload_at(row, 28)?,
+            seen_version: version(29)?,
+            folded: row.get(30)?,
         })
     }
 
     /// Adds an item made by [`new`](Self::new) to the outbox.
     pub(crate) fn insert(&self, w: &mut Writer) -> Db<()> {
-        w.counters.last_entry = self.id;
+        w.counters.last_entry = w.counters.last_entry.max(self.id);
         w.counters.shift(None, self.state, 1);
         w.touched.work = true;
         self.rewrite(&w.conn)
@@ -252,7 +263,7 @@ impl Item {
     /// Stores every column. The state must be the stored one.
     pub(crate) fn rewrite(&self, conn: &Connection) -> Db<()> {
         let sql = "INSERT OR REPLACE INTO sync$outbox VALUES
-                   (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+                   (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         let unset = (!self.unset.is_empty()).then(|| serde_json::to_string(&self.unset));
         let values = params![
             self.id,
@@ -284,6 +295,8 @@ impl Item {
             unset.transpose()?,
             self.payload.as_ref().map(Payload::as_str),
             self.before.as_ref().map(Payload::as_str),
+            self.seen_version.map(Version::to_i64),
+            self.folded,
         ];
         execute(conn, sql, values).map(drop)
     }
@@ -298,6 +311,9 @@ impl Item {
             if self.kind == Kind::Delete && !state.is_underway() {
                 crate::records::overlay::lift(w, self.id)?;
             }
+        }
+        if self.folded && (state == EntryState::Conflict || !state.is_open()) {
+            super::coalesce::forget_steps(w, self)?;
         }
         self.settled_at = (!state.is_open()).then_some(w.now);
 
@@ -350,6 +366,15 @@ impl Item {
         })
     }
 
+    /// Whether this write, by itself, leaves exactly `record`.
+    pub(crate) fn leaves(&self, record: Option<&Payload>) -> bool {
+        match (self.kind, &self.payload, record) {
+            (Kind::Put, Some(payload), Some(record)) => payload.same_value(record),
+            (Kind::Delete, _, None) => true,
+            _ => false,
+        }
+    }
+
     /// Whether `record` is what the application saw, in all that this write replaces.
     pub(crate) fn was_written_over(&self, record: Option<&Payload>) -> Db<bool> {
         let (Some(seen), Some(record)) = (&self.before, record) else {
@@ -373,6 +398,9 @@ impl Item {
             _ => Operation::delete(table, key, stamp),
         };
         op.base_version = Some(self.base_version).filter(|version| !version.is_zero());
+        // Only a write with no base, and a cascade, need it.
+        let is_needed = op.base_version.is_none() || self.kind == Kind::Delete;
+        op.seen_version = self.seen_version.filter(|_| is_needed);
         op.on_conflict = self.policy;
         op.group.clone_from(&self.group);
         op.project.clone_from(&self.project);

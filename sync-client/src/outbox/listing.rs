@@ -93,7 +93,7 @@ impl EntryFilter {
         };
         let (past, order, start) = match self.newest_first {
             true => ("<", "DESC", i64::MAX),
-            false => (">", "ASC", 0),
+            false => (">", "ASC", i64::MIN),
         };
         let sql = format!(
             "{} {among} AND id {past} ? AND (1 << state) & ?

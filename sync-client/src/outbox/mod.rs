@@ -7,14 +7,16 @@
 pub(crate) mod calls;
 pub(crate) mod capture;
 pub(crate) mod claim;
-mod coalesce;
+pub(crate) mod coalesce;
 pub(crate) mod decide;
 mod entry;
 mod item;
 mod listing;
+pub(crate) mod losses;
 pub(crate) mod recover;
 pub(crate) mod settle;
-mod waits;
+pub(crate) mod twins;
+pub(crate) mod waits;
 
 use synclane_core::Result;
 
@@ -69,6 +71,12 @@ impl Outbox {
             .store()
             .write(move |w| decide::retry(w, id.0))
             .await
+    }
+
+    /// Queues every failed entry again, and says how many there were. A delete that was
+    /// held to spare a record is held again; only [`retry`](Self::retry) overrides that.
+    pub async fn retry_all(&self) -> Result<u64> {
+        self.replica.store().write(decide::retry_all).await
     }
 
     /// Gives up an entry that is pending, failed or in conflict, with the rest of its

@@ -1,14 +1,14 @@
 //! Puts the outbox right after a crash, a restore or a compaction, and keeps its history short.
 
-use synclane_core::{RecordKey, Version};
+use synclane_core::{Payload, RecordKey, Version};
 
-use super::{EntryState, Item, Kind, decide, select_items, settle};
+use super::{EntryState, Item, Kind, decide, select_items, settle, waits};
 use crate::records::{Row, indexes, overlay};
 use crate::store::{Db, Writer, column, execute, select};
 
 /// Above every priority that an application can give. What is sent again after a
 /// restore goes first and in order, because its waits are long gone.
-const HEALING: i64 = i32::MAX as i64 + 1;
+pub(crate) const HEALING: i64 = i32::MAX as i64 + 1;
 
 /// How many entries are handled at a time where there may be millions.
 const STEP: i64 = 2000;
@@ -43,6 +43,27 @@ pub(crate) fn resend_answered(w: &mut Writer) -> Db<()> {
     Ok(())
 }
 
+/// The confirmed writes belong to a server that the replica has left, and must never be
+/// repeated on another. That includes those which were on their way to it again.
+pub(crate) fn leave_server(w: &mut Writer) -> Db<()> {
+    let sql = select_items!(
+        "record IS NOT NULL AND state < 3 AND unit NOT IN (
+             SELECT unit FROM sync$outbox
+             WHERE record IS NOT NULL AND NOT echoed AND note ->> 'healing' IS NOT 1)"
+    );
+    for mut item in select(&w.conn, sql, [], Item::read)? {
+        waits::release(w, &item)?;
+        waits::forget_unit(w, item.unit)?;
+        settle::close(w, &mut item)?;
+    }
+    execute(
+        &w.conn,
+        "UPDATE sync$outbox SET tried = 0 WHERE state = 5",
+        [],
+    )
+    .map(drop)
+}
+
 /// After the rescan of a restored server: nothing that the old history said counts,
 /// and the confirmed writes that the history still has are sent again.
 pub(crate) fn heal(w: &mut Writer) -> Db<()> {
@@ -53,7 +74,7 @@ pub(crate) fn heal(w: &mut Writer) -> Db<()> {
     for unit in column(&w.conn, sql, [])? {
         decide::ask_again(w, unit, true)?;
     }
-    let mut after = 0;
+    let mut after = i64::MIN;
     loop {
         let sql = select_items!(
             "id > ? AND tried AND kind != 'call' AND state IN (0, 5) ORDER BY id LIMIT ?"
@@ -77,20 +98,46 @@ pub(crate) fn heal(w: &mut Writer) -> Db<()> {
         Item::by_id(&w.conn, id)?.map_or(Ok(()), |item| reopen(w, item, true))?;
     }
     overlay::refresh(w)?;
-    rebase(w)?;
+    rebase(w, None, Rebase::BothWays)?;
+    // A version of the lost history says nothing about the new one.
+    let sql = "UPDATE sync$outbox SET seen_version = min(seen_version, ?) WHERE record IS NOT NULL";
+    execute(&w.conn, sql, [w.progress().position.cursor.to_i64()])?;
+    let sql =
+        "SELECT DISTINCT id, unit FROM sync$outbox WHERE id IN (SELECT entry FROM sync$doomed)";
+    for (delete, unit) in select(&w.conn, sql, [], |row| Ok((row.get(0)?, row.get(1)?)))? {
+        if waits::add(w, unit, &waits::of_cascade(&w.conn, delete)?)? {
+            waits::mark(w, unit)?;
+        }
+    }
     // A member that a resolution wrote anew was never sent, and must stay with the rest.
     let sql = "UPDATE sync$outbox SET priority = ?1
                WHERE priority != ?1 AND unit IN (SELECT unit FROM sync$outbox WHERE priority = ?1)";
     execute(&w.conn, sql, [HEALING]).map(drop)
 }
 
-/// A base names a version of the lost history, which the new one may give to a write that
-/// its author never saw. So an entry is based on the present record if that is what it
-/// was written over, and otherwise on the first version, which leaves it contested.
-fn rebase(w: &mut Writer) -> Db<()> {
+#[derive(Clone, Copy, PartialEq)]
+enum Rebase {
+    BothWays,
+    Forward,
+}
+
+/// Bases the entries of `record`, or of all records, on the confirmed version where that
+/// is what they were written over. They then do not conflict with writes that they saw.
+pub(crate) fn advance_bases(w: &mut Writer, record: Option<i64>) -> Db<()> {
+    rebase(w, record, Rebase::Forward)
+}
+
+/// After a restore, a base names a version of the lost history, which the new one may give to
+/// a write that its author never saw. So an entry is based on the present record if that is
+/// what it was written over, and otherwise on the first version, which leaves it contested.
+fn rebase(w: &mut Writer, record: Option<i64>, how: Rebase) -> Db<()> {
     let sql = "SELECT DISTINCT record FROM sync$outbox
                WHERE record IS NOT NULL AND base_version > 0";
-    for id in column(&w.conn, sql, [])? {
+    let records = match record {
+        Some(record) => vec![record],
+        None => column(&w.conn, sql, [])?,
+    };
+    for id in records {
         let Some(row) = Row::by_id(&w.conn, id)? else {
             continue;
         };
@@ -98,7 +145,8 @@ fn rebase(w: &mut Writer) -> Db<()> {
         let (present, mut record) = (row.confirmed.live_version(), row.confirmed.payload);
         for mut item in Item::on_record(&w.conn, id)? {
             let saw_it = item.was_written_over(record.as_ref())?;
-            if !item.base_version.is_zero() {
+            let is_forward = saw_it && present > item.base_version;
+            if !item.base_version.is_zero() && (how == Rebase::BothWays || is_forward) {
                 item.base_version = if saw_it { present.max(first) } else { first };
                 item.rewrite(&w.conn)?;
             }
@@ -135,6 +183,16 @@ fn reopen(w: &mut Writer, mut item: Item, must: bool) -> Db<()> {
     }
     if was_confirmed {
         w.counters.shift(None, EntryState::Pending, 1);
+        item.note.healing = true;
+    }
+    if w.schema.has_references(&item.key.table) {
+        let parents = |json: Option<&Payload>| {
+            json.map_or_else(Vec::new, |json| w.schema.parents(&item.key.table, json))
+        };
+        let joined = parents(item.lay_over(item.before.as_ref())?.as_ref());
+        let mut left = parents(item.before.as_ref());
+        left.retain(|parent| !joined.contains(parent));
+        waits::note_departures(w, item.id, &left)?;
     }
     item.laid = is_missing || (item.laid && !was_confirmed);
     (item.state, item.record, item.priority) = (EntryState::Pending, Some(row.id), HEALING);
@@ -180,7 +238,7 @@ pub(crate) fn prune(w: &mut Writer) -> Db<bool> {
     let sql = "DELETE FROM sync$outbox WHERE id IN (
                    SELECT id FROM sync$outbox
                    WHERE id < coalesce(
-                       (SELECT id FROM sync$outbox WHERE created_at > ?1 AND created_at <= ?2 ORDER BY id LIMIT 1),
+                       (SELECT id FROM sync$outbox WHERE id > 0 AND created_at > ?1 AND created_at <= ?2 ORDER BY id LIMIT 1),
                        1 << 62)
                      AND settled_at <= ?1
                    LIMIT ?3)";

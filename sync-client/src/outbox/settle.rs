@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use synclane_core::{
-    Change, Error, ErrorCode, ErrorKind, OpResult, OpStatus, PushResponse, Version,
+    Change, ChangeKind, Error, ErrorCode, ErrorKind, OpResult, OpStatus, PushResponse, Version,
 };
 
 use super::claim::Flight;
-use super::{Entry, EntryId, EntryState, Item, Kind, Pause, decide, select_items, waits};
+use super::{
+    Entry, EntryId, EntryState, Item, Kind, Pause, coalesce, decide, losses, select_items, waits,
+};
 use crate::Event;
 use crate::engine::backoff;
 use crate::records::Row;
@@ -17,29 +19,46 @@ use crate::store::{Db, Fault, Writer, execute, select};
 #[derive(Debug, Default)]
 pub(crate) struct Answered {
     pub(crate) taken: u64,
+    /// How many entries the server left for another push, because this one was too much work.
+    pub(crate) deferred: usize,
     /// Why entries were put off, if any were.
     pub(crate) trouble: Option<Error>,
 }
 
-/// Settles a batch. Nothing changes unless the results are for exactly its operations.
-pub(crate) fn answer(w: &mut Writer, flight: &Flight, response: PushResponse) -> Db<Answered> {
-    let mismatch = || {
-        Fault::new(
-            ErrorKind::Protocol,
-            "the server's results are not for the operations sent",
-        )
-    };
-    if response.results.len() != flight.entries.len() {
-        return Err(mismatch());
+/// Refuses results that are not for exactly the operations sent, or that come from
+/// another history than the one that the replica has just pulled.
+pub(crate) fn check(flight: &Flight, response: &PushResponse, checks_history: bool) -> Db<()> {
+    if !response
+        .results
+        .iter()
+        .map(|result| &result.op_id)
+        .eq(&flight.op_ids)
+    {
+        let message = "the server's results are not for the operations sent";
+        return Err(Fault::new(ErrorKind::Protocol, message));
     }
+    let is_reused = |result: &OpResult| {
+        result.status == OpStatus::Applied
+            && result
+                .version
+                .is_some_and(|version| version <= flight.cursor)
+    };
+    if checks_history && (response.head < flight.cursor || response.results.iter().any(is_reused)) {
+        let message = "the server's log has changed since the last pull";
+        return Err(Fault::new(ErrorKind::HistoryDiverged, message));
+    }
+    Ok(())
+}
+
+/// Settles a batch whose answer has passed [`check`].
+pub(crate) fn answer(w: &mut Writer, flight: &Flight, response: PushResponse) -> Db<Answered> {
     let mut answered = Answered::default();
+    let is_limited = |result: &OpResult| result.code == Some(ErrorCode::RateLimited);
+    let has_progressed = !response.results.iter().all(is_limited);
     for (id, result) in flight.entries.iter().zip(response.results) {
         let Some(mut item) = in_flight(w, *id)? else {
             continue;
         };
-        if item.op_id != result.op_id {
-            return Err(mismatch());
-        }
         let code = result.code.unwrap_or(ErrorCode::ServerError);
         let reason = || {
             result
@@ -53,6 +72,9 @@ pub(crate) fn answer(w: &mut Writer, flight: &Flight, response: PushResponse) ->
             accept(w, &mut item, result, flight.cursor, response.head)?;
         } else if result.status == OpStatus::Conflict {
             contest(w, &mut item, reason(), result)?;
+        } else if has_progressed && code == ErrorCode::RateLimited {
+            answered.deferred += 1;
+            item.move_to(w, EntryState::Pending)?;
         } else if code.is_retryable() {
             let kind = if code == ErrorCode::RateLimited {
                 ErrorKind::RateLimited
@@ -62,8 +84,11 @@ pub(crate) fn answer(w: &mut Writer, flight: &Flight, response: PushResponse) ->
             let error = Error::new(kind, reason());
             put_off(w, &mut item, &error)?;
             answered.trouble = Some(error);
+        } else if flight.overtook.is_some_and(|waiting| waiting < item.unit) {
+            // It may need what it overtook, so it is judged again in its turn.
+            item.move_to(w, EntryState::Pending)?;
         } else {
-            fail(w, &mut item, reason(), code)?;
+            refuse(w, &mut item, reason(), code)?;
         }
     }
     sweep(w)?;
@@ -92,6 +117,10 @@ fn accept(
                 .as_ref()
                 .map_or(head, |current| current.version),
         );
+        let same = (result.current.as_ref()).filter(|current| item.leaves(current.live_payload()));
+        if let Some(current) = same.filter(|_| item.creates) {
+            base_later_edits_on(w, item, current.version)?;
+        }
     } else {
         let version = result.version.or(item.version).unwrap_or(head);
         item.version = Some(version);
@@ -106,20 +135,20 @@ fn accept(
             version
         });
         if item.creates {
-            let sql = "UPDATE sync$outbox SET base_version = ?1
-                       WHERE record = ?2 AND id > ?3 AND NOT tried AND NOT creates AND base_version < ?1";
-            execute(&w.conn, sql, (version.to_i64(), item.record, item.id))?;
+            base_later_edits_on(w, item, version)?;
         }
     }
     let is_stillborn = item.lost && item.creates && result.current.is_none();
     if result.status.is_success() {
         item.note.lost_fields = result.lost_fields;
-        item.note.theirs = result.current;
+        item.note.theirs = whole(result.current).or(item.note.theirs.take().filter(|_| item.lost));
     }
     if item.echoed && std::mem::take(&mut item.laid) {
         w.stale.extend(item.record);
     }
-    waits::release(w, item)?;
+    if !may_be_lost_move(w, item) {
+        waits::release(w, item)?;
+    }
     if is_stillborn && w.schema.is_referenced(&item.key.table) {
         // It leaves no tombstone, so the server would take its children for early arrivals.
         close(w, item)?;
@@ -129,6 +158,23 @@ fn accept(
         true => close(w, item),
         false => item.move_to(w, EntryState::Sent),
     }
+}
+
+fn base_later_edits_on(w: &Writer, create: &Item, version: Version) -> Db<()> {
+    let sql = "UPDATE sync$outbox SET base_version = ?1
+               WHERE record = ?2 AND id > ?3 AND NOT tried AND NOT creates AND base_version < ?1";
+    execute(&w.conn, sql, (version.to_i64(), create.record, create.id)).map(drop)
+}
+
+/// A server leaves the payload out of `current` to keep its answer small. The log has it.
+fn whole(current: Option<Change>) -> Option<Change> {
+    current.filter(|change| change.payload.is_some() || change.kind == ChangeKind::Delete)
+}
+
+/// Whether the entry may be a move that lost. A delete that waits for it must go on
+/// waiting until the winning write is in, which shows where the record really is.
+fn may_be_lost_move(w: &Writer, item: &Item) -> bool {
+    (item.lost || !item.note.lost_fields.is_empty()) && w.schema.has_references(&item.key.table)
 }
 
 /// Keeps a logged write in sight where a filter or a scan kept its echo away. The
@@ -155,20 +201,21 @@ fn confirm_unseen(w: &mut Writer, item: &Item, version: Version) -> Db<()> {
     row.save(&w.conn)
 }
 
-/// Takes note that the log has `change`, which this device wrote. `items` are the
-/// open entries of its record, and lose those that this closes.
+/// Takes note of `change` if it is that of one of `items`, the open entries of its record,
+/// and says whether it is. `items` lose those that this closes. `winner` is the confirmed
+/// record, if that has a greater stamp than the change.
 pub(crate) fn echo(
     w: &mut Writer,
     items: &mut Vec<Item>,
     change: &Change,
-    lost: bool,
+    winner: Option<Change>,
     cursor: Version,
-) -> Db<()> {
+) -> Db<bool> {
     let Some(at) = items
         .iter()
         .position(|item| item.op_id == change.stamp.op_id)
     else {
-        return Ok(());
+        return Ok(false);
     };
     // A scan skips what is superseded, so earlier writes may be in with no echo of their own.
     let id = items[at].id;
@@ -189,7 +236,10 @@ pub(crate) fn echo(
         }
     }
     let item = &mut items[at];
-    (item.laid, item.echoed, item.lost) = (false, true, lost);
+    // A copy of this file may have sent it.
+    (item.laid, item.tried, item.echoed) = (false, true, true);
+    item.lost = winner.is_some();
+    item.note.theirs = winner.or(item.note.theirs.take());
     item.version = Some(change.version);
     match item.state {
         EntryState::Sent if item.barrier > Some(cursor) => item.move_to(w, EntryState::Sent)?,
@@ -200,7 +250,7 @@ pub(crate) fn echo(
             items.remove(at);
         }
     }
-    Ok(())
+    Ok(true)
 }
 
 /// Settles the answered entries that the cursor has passed.
@@ -228,6 +278,11 @@ pub(crate) fn sweep(w: &mut Writer) -> Db<()> {
 }
 
 pub(crate) fn close(w: &mut Writer, item: &mut Item) -> Db<()> {
+    if may_be_lost_move(w, item) {
+        waits::release(w, item)?;
+    }
+    item.note.healing = false;
+    losses::explain(w, item)?;
     item.move_to(
         w,
         if item.lost {
@@ -253,8 +308,11 @@ pub(crate) fn lose(w: &mut Writer, item: &mut Item, reason: &str) -> Db<()> {
 pub(crate) fn contest(w: &mut Writer, item: &mut Item, reason: String, result: OpResult) -> Db<()> {
     let note = &mut item.note;
     (note.pause, note.reason, note.code) = (None, Some(reason), Some(ErrorCode::Conflict));
-    (note.held, note.lost_fields, note.theirs) =
-        (result.held_by.is_some(), result.lost_fields, result.current);
+    (note.held, note.lost_fields, note.theirs) = (
+        result.held_by.is_some(),
+        result.lost_fields,
+        whole(result.current),
+    );
     item.version = None;
     item.move_to(w, EntryState::Conflict)?;
     waits::step_aside(w, item)?;
@@ -263,6 +321,14 @@ pub(crate) fn contest(w: &mut Writer, item: &mut Item, reason: String, result: O
         w.emit(|| Event::Conflict { entry });
     }
     Ok(())
+}
+
+/// The server will not take the entry. If it is folded, some of its steps may yet pass.
+fn refuse(w: &mut Writer, item: &mut Item, reason: String, code: ErrorCode) -> Db<()> {
+    match item.folded {
+        true => coalesce::unfold(w, item.clone()),
+        false => fail(w, item, reason, code),
+    }
 }
 
 pub(crate) fn fail(w: &mut Writer, item: &mut Item, reason: String, code: ErrorCode) -> Db<()> {
@@ -284,6 +350,8 @@ pub(crate) fn put_off(w: &mut Writer, item: &mut Item, error: &Error) -> Db<()> 
     // What the server has logged cannot fail any more.
     let is_logged = item.version.is_some();
     let is_blameless = is_logged
+        // A proxy's limit on size is not the provider's.
+        || (error.kind() == ErrorKind::Oversized && error.is_retryable())
         || matches!(
             error.kind(),
             ErrorKind::RateLimited | ErrorKind::Unavailable | ErrorKind::Protocol
@@ -293,7 +361,7 @@ pub(crate) fn put_off(w: &mut Writer, item: &mut Item, error: &Error) -> Db<()> 
     item.note.attempts += u32::from(!is_blameless && !was_early);
     let attempts = item.note.attempts;
     if !error.is_retryable() && !is_blameless {
-        return fail(w, item, reason, code);
+        return refuse(w, item, reason, code);
     }
     if attempts >= w.config.max_attempts && !is_blameless {
         return fail(

@@ -39,17 +39,21 @@ pub(crate) fn add(w: &Writer, unit: i64, waits: &[Wait]) -> Db<bool> {
     Ok(added)
 }
 
-/// The strongest reason for which anything waits for `entry`.
-pub(crate) fn strongest_on(conn: &Connection, entry: i64) -> Db<Option<Reason>> {
-    let sql = "SELECT max(reason) FROM sync$waits WHERE awaited = ?";
-    Ok(column::<Option<i64>>(conn, sql, [entry])?
-        .pop()
-        .flatten()
-        .map(|code| match code {
-            0 => Reason::Order,
-            1 => Reason::Structure,
-            _ => Reason::Named,
-        }))
+/// Gives `step`, which is taken out of the folded `entry`, the same place among the waits.
+/// What needs only the record to exist goes on waiting for `entry` alone.
+pub(crate) fn share(w: &Writer, entry: i64, step: i64) -> Db<()> {
+    for sql in [
+        "INSERT OR IGNORE INTO sync$waits
+         SELECT ?2, unit, reason FROM sync$waits w
+         WHERE awaited = ?1 AND unit > ?2
+           AND (reason != 1 OR EXISTS (SELECT 1 FROM sync$doomed d JOIN sync$outbox o ON o.id = d.entry
+                                       WHERE d.entry >= w.unit AND o.unit = w.unit))",
+        "INSERT OR IGNORE INTO sync$waits SELECT awaited, ?2, reason FROM sync$waits WHERE unit = ?1",
+        "INSERT OR IGNORE INTO sync$departures SELECT tbl, key, ?2 FROM sync$departures WHERE entry = ?1",
+    ] {
+        execute(&w.conn, sql, [entry, step])?;
+    }
+    Ok(())
 }
 
 /// Notes that `entry` moves or deletes its record from under `parents`. Deleting one
@@ -117,14 +121,19 @@ pub(crate) fn hand_on_order(w: &Writer, item: &Item) -> Db<()> {
 
 /// `item` is given up: what needed it fails, and is kept for a decision in turn.
 pub(crate) fn abandon(w: &mut Writer, item: &Item) -> Db<()> {
-    let sql = "SELECT unit FROM sync$waits WHERE awaited = ? AND reason > 0";
-    let dependents = column(&w.conn, sql, [item.id])?;
-    release(w, item)?;
     let reason = format!("it depends on entry {}, which was discarded", item.id);
+    fail_dependents(w, item.id, &reason)?;
+    release(w, item)
+}
+
+pub(crate) fn fail_dependents(w: &mut Writer, awaited: i64, reason: &str) -> Db<()> {
+    let sql = "SELECT unit FROM sync$waits WHERE awaited = ? AND reason > 0";
+    let dependents = column(&w.conn, sql, [awaited])?;
+    end(w, awaited, Reason::Named)?;
     for unit in dependents {
         for mut dependent in Item::of_unit(&w.conn, unit)? {
             if dependent.state == EntryState::Pending {
-                settle::fail(w, &mut dependent, reason.clone(), ErrorCode::NotFound)?;
+                settle::fail(w, &mut dependent, reason.into(), ErrorCode::NotFound)?;
             }
         }
     }
@@ -146,7 +155,7 @@ pub(crate) fn mark(w: &Writer, unit: i64) -> Db<()> {
     execute(&w.conn, sql, [unit]).map(drop)
 }
 
-fn end(w: &mut Writer, awaited: i64, up_to: Reason) -> Db<()> {
+pub(crate) fn end(w: &mut Writer, awaited: i64, up_to: Reason) -> Db<()> {
     let sql = "SELECT unit FROM sync$waits WHERE awaited = ? AND reason <= ?";
     for unit in column(&w.conn, sql, [awaited, up_to as i64])? {
         execute(

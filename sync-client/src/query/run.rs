@@ -36,7 +36,7 @@ pub(super) fn run(
                     .map(|rows| Rows { tables, ..rows })
                     .map_err(Failure::explain);
             }
-            Some(name) => match views::create(conn, schema, &name) {
+            Some(name) => match views::create(conn, schema, sql, &name) {
                 Ok(true) => {}
                 Ok(false) => passing_views.push(name),
                 Err(fault) => break Err(fault),
@@ -46,9 +46,7 @@ pub(super) fn run(
     passing_views
         .iter()
         .try_for_each(|name| views::remove(conn, name))?;
-    let rows = result?;
-    views::check(conn, schema, &rows.tables)?;
-    Ok(rows)
+    result
 }
 
 /// Runs `job` with only reading allowed, and gives the views that it read.

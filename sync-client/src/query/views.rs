@@ -18,10 +18,12 @@ pub(super) fn missing(error: &rusqlite::Error) -> Option<String> {
         .then(|| name.to_owned())
 }
 
-/// Makes the view that SQL calls `name`, and says whether it may be kept. One for a
-/// table with no records may not: the table may yet come in another case.
-pub(super) fn create(conn: &Connection, schema: &Schema, name: &str) -> Db<bool> {
-    let known = spelling(&tables(conn, schema)?, name)?;
+/// Makes the view that SQL calls `name`, and says whether it may be kept for other queries.
+/// SQL ignores case, so with no schema a table that comes later may have a better claim
+/// to the name.
+pub(super) fn create(conn: &Connection, schema: &Schema, sql: &str, name: &str) -> Db<bool> {
+    let alike = spellings(conn, schema, name)?;
+    let known = choose(conn, &alike, sql, name)?;
     let table = known.as_deref().unwrap_or(name);
     schema.check_table(table)?;
 
@@ -43,36 +45,58 @@ pub(super) fn create(conn: &Connection, schema: &Schema, name: &str) -> Db<bool>
     conn.execute_batch(&format!(
         "CREATE TEMP VIEW {view} AS SELECT {columns} FROM sync$records WHERE {visible}"
     ))?;
-    Ok(known.is_some())
+    Ok(!schema.is_empty() && alike.len() == 1)
 }
 
 pub(super) fn remove(conn: &Connection, name: &str) -> Db<()> {
     Ok(conn.execute_batch(&format!("DROP VIEW temp.{}", quote_name(name)))?)
 }
 
-/// Refuses a result that was read from a view which could stand for several tables.
-/// The second may have come after the view was made.
-pub(super) fn check(conn: &Connection, schema: &Schema, read: &[String]) -> Db<()> {
-    let tables = tables(conn, schema)?;
-    read.iter()
-        .try_for_each(|name| spelling(&tables, name).map(drop))
+/// The tables whose name is `name`, if case is ignored.
+fn spellings(conn: &Connection, schema: &Schema, name: &str) -> Db<Vec<String>> {
+    let mut tables = match schema.is_empty() {
+        true => crate::records::tables(conn)?,
+        false => schema.tables().map(|(name, _)| name.into()).collect(),
+    };
+    tables.retain(|table| table.eq_ignore_ascii_case(name));
+    Ok(tables)
 }
 
-fn tables(conn: &Connection, schema: &Schema) -> Db<Vec<String>> {
-    match schema.is_empty() {
-        true => crate::records::tables(conn),
-        false => Ok(schema.tables().map(|(name, _)| name.into()).collect()),
+/// The table that `sql` means by `name`: the one that is spelled exactly so, or else the
+/// only one that has records.
+fn choose(conn: &Connection, alike: &[String], sql: &str, name: &str) -> Db<Option<String>> {
+    let words = Vec::from_iter(sql.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));
+    let follows_from = |pair: &[&str]| {
+        ["from", "join"]
+            .iter()
+            .any(|word| pair[0].eq_ignore_ascii_case(word))
+    };
+    let words = Vec::from_iter(words.into_iter().filter(|word| !word.is_empty()));
+    let named = Vec::from_iter(
+        words
+            .windows(2)
+            .filter(|pair| follows_from(pair))
+            .map(|pair| pair[1]),
+    );
+    let is_exact = alike.iter().any(|table| table == name);
+    let mut meant = Vec::new();
+    for table in alike {
+        let is_candidate = !is_exact || named.contains(&table.as_str());
+        if table == name || (is_candidate && has_records(conn, table)?) {
+            meant.push(table);
+        }
     }
-}
-
-/// The table that SQL, which ignores case, means by `name`.
-fn spelling(tables: &[String], name: &str) -> Db<Option<String>> {
-    let mut alike = tables.iter().filter(|t| t.eq_ignore_ascii_case(name));
-    match (alike.next(), alike.next()) {
-        (Some(one), Some(other)) => Err(Fault::new(
+    match meant[..] {
+        [one, other, ..] => Err(Fault::new(
             ErrorKind::Invalid,
-            format!("SQL cannot tell the tables {one} and {other} apart; read them as collections"),
+            format!(
+                "SQL cannot tell the tables {one} and {other} apart; name only one, as it is spelled"
+            ),
         )),
-        (only, _) => Ok(only.cloned()),
+        _ => Ok(meant.pop().or(alike.first()).cloned()),
     }
+}
+
+fn has_records(conn: &Connection, table: &str) -> Db<bool> {
+    Ok(!crate::records::list(conn, table, "", 1)?.is_empty())
 }

@@ -4,12 +4,13 @@
 //! that true; [`pages`] and [`scan`] change what is confirmed.
 
 pub(crate) mod indexes;
+pub(crate) mod missing;
 pub(crate) mod overlay;
 pub(crate) mod pages;
 pub(crate) mod scan;
 
 use rusqlite::{Connection, params};
-use synclane_core::{Change, Hlc, OpId, Payload, ProjectId, RecordKey, Version};
+use synclane_core::{Change, Hlc, OpId, Payload, ProjectId, RecordKey, Stamp, Version};
 
 use crate::store::{Db, column, execute, payload_at, select};
 
@@ -25,6 +26,8 @@ pub(crate) struct Row {
     pub(crate) confirmed: Confirmed,
     pub(crate) project: Option<ProjectId>,
     pub(crate) visible: Option<Payload>,
+    /// The newest entry of the outbox when sync last put the record under another parent.
+    pub(crate) moved_after: Option<i64>,
 }
 
 /// What the server is known to have for a key.
@@ -59,6 +62,12 @@ impl Confirmed {
         }
     }
 
+    /// This state as a change of `key`. The replica does not keep which device made it.
+    pub(crate) fn to_change(&self, key: &RecordKey) -> Change {
+        let stamp = Stamp::new("", &self.op_id, &self.hlc, self.clock);
+        Change::new(self.version, key.clone(), self.payload.clone(), stamp)
+    }
+
     pub(crate) fn is_tombstone(&self) -> bool {
         !self.version.is_zero() && self.payload.is_none()
     }
@@ -79,7 +88,8 @@ impl Confirmed {
 macro_rules! select_rows {
     ($filter:literal) => {
         concat!(
-            "SELECT id, tbl, key, overlaid, creator, version, clock, hlc, op_id, project, payload, base
+            "SELECT id, tbl, key, overlaid, creator, version, clock, hlc, op_id, project, payload, base,
+                    moved_after
              FROM sync$records WHERE ",
             $filter
         )
@@ -99,6 +109,7 @@ impl Row {
             confirmed: Confirmed::nothing(),
             project: None,
             visible: None,
+            moved_after: None,
         }))
     }
 
@@ -126,6 +137,7 @@ impl Row {
             },
             project: row.get::<_, Option<String>>(9)?.map(Into::into),
             visible,
+            moved_after: row.get(12)?,
         })
     }
 
@@ -146,17 +158,18 @@ impl Row {
             self.key.table,
             self.key.key,
             (self.id != 0).then_some(self.id),
+            self.moved_after,
         ];
         if self.id != 0 {
             let sql = "UPDATE sync$records
-                       SET (overlaid, creator, version, dead, clock, hlc, op_id, project, payload, base)
-                         = (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
+                       SET (overlaid, creator, version, dead, clock, hlc, op_id, project, payload, base, moved_after)
+                         = (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?14)
                        WHERE id = ?13";
             return execute(conn, sql, values).map(drop);
         }
         let sql = "INSERT INTO sync$records
-                     (overlaid, creator, version, dead, clock, hlc, op_id, project, payload, base, tbl, key, id)
-                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+                     (overlaid, creator, version, dead, clock, hlc, op_id, project, payload, base, tbl, key, id, moved_after)
+                   VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
         execute(conn, sql, values)?;
         self.id = conn.last_insert_rowid();
         Ok(())

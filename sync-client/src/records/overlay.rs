@@ -36,7 +36,10 @@ pub(crate) fn may_hide(w: &Writer, table: &str) -> Db<bool> {
 /// affects become stale.
 pub(crate) fn lay(w: &mut Writer, mut row: Row, items: &[Item]) -> Db<()> {
     let cascades = may_hide(w, &row.key.table)?;
-    let (visible, dooms) = replay(&w.conn, &w.schema, &row, items, cascades)?;
+    let (visible, taken, dooms) = replay(&w.conn, &w.schema, &row, items, cascades)?;
+    if has_moved(w, &row, visible.as_ref().or(taken.as_ref()))? {
+        row.moved_after = Some(w.counters.last_entry);
+    }
     if visible != row.visible {
         w.touched.table(&row.key.table);
     }
@@ -59,20 +62,57 @@ pub(crate) fn lay(w: &mut Writer, mut row: Row, items: &[Item]) -> Db<()> {
     Ok(())
 }
 
+/// Whether `record` has a parent that the application did not see it under.
+fn has_moved(w: &Writer, row: &Row, record: Option<&Payload>) -> Db<bool> {
+    let Some(record) = record.filter(|_| w.schema.has_references(&row.key.table)) else {
+        return Ok(false);
+    };
+    let seen = match &row.visible {
+        Some(visible) if visible == record => None,
+        Some(visible) => Some(visible.clone()),
+        None => super::missing::kept_payload(w, &row.key)?,
+    };
+    let parents = |json| w.schema.parents(&row.key.table, json);
+    let seen = seen.as_ref().map(parents);
+    Ok(seen.is_some_and(|seen| parents(record).iter().any(|parent| !seen.contains(parent))))
+}
+
+/// A record that the pending delete `entry` takes, though it was elsewhere when that was written.
+pub(crate) fn taken_unknowingly(w: &Writer, entry: i64) -> Db<Option<RecordKey>> {
+    let sql = "SELECT r.tbl, r.key FROM sync$doomed d JOIN sync$records r ON r.id = d.record
+               WHERE d.entry = ?1 AND d.via != 0 AND r.moved_after >= ?1 LIMIT 1";
+    let key = |row: &rusqlite::Row<'_>| {
+        Ok(RecordKey::new(
+            row.get::<_, String>(0)?,
+            row.get::<_, String>(1)?,
+        ))
+    };
+    Ok(select(&w.conn, sql, [entry], key)?.pop())
+}
+
+/// The application wants the pending delete `entry` to take all that it would take now.
+pub(crate) fn accept_cascade(w: &Writer, entry: i64) -> Db<()> {
+    let sql = "UPDATE sync$records SET moved_after = NULL
+               WHERE id IN (SELECT record FROM sync$doomed WHERE entry = ?)";
+    execute(&w.conn, sql, [entry]).map(drop)
+}
+
+/// Gives the visible record, the record as a cascade last took it, and the deletes that take it.
 fn replay(
     conn: &Connection,
     schema: &Schema,
     row: &Row,
     items: &[Item],
     cascades: bool,
-) -> Db<(Option<Payload>, Vec<Doom>)> {
+) -> Db<(Option<Payload>, Option<Payload>, Vec<Doom>)> {
+    let mut taken = None;
     let mut state = row.confirmed.payload.clone();
     let mut dooms = Vec::new();
     // What has been echoed is in the confirmed state, and so is all that came before it.
     let mut since = items
         .iter()
         .rfind(|item| item.echoed)
-        .map_or(0, |item| item.id);
+        .map_or(i64::MIN, |item| item.id);
     let active = items
         .iter()
         .filter(|item| item.state.is_underway() && (item.laid || item.echoed));
@@ -82,7 +122,7 @@ fn replay(
             && let Some(doom) = first_doom(conn, schema, &row.key, payload, since, until)?
         {
             dooms.push(doom);
-            state = None;
+            taken = state.take();
         }
         let Some(item) = next else { break };
         if item.laid {
@@ -94,7 +134,7 @@ fn replay(
         }
         since = since.max(item.id);
     }
-    Ok((state, dooms))
+    Ok((state, taken, dooms))
 }
 
 /// The first delete between two entries that takes one of the parents named in `payload`.

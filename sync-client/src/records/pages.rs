@@ -7,9 +7,8 @@ use synclane_core::{
     Change, ChangeKind, ErrorKind, Limits, Page, Payload, ProjectId, RecordKey, Version,
 };
 
-use super::{Confirmed, Row, overlay, scan, sql_clock};
-use crate::outbox::{Item, settle};
-use crate::store::meta::Position;
+use super::{Confirmed, Row, missing, overlay, scan, sql_clock};
+use crate::outbox::{Item, coalesce, losses, recover, settle, twins};
 use crate::store::{Db, Fault, Writer, column, execute};
 use crate::{Event, ScanReason};
 
@@ -29,14 +28,20 @@ pub(crate) enum Applied {
     Restart,
 }
 
-pub(crate) fn apply(w: &mut Writer, asked: Asked, mut page: Page) -> Db<Applied> {
+/// `server` matters only for the last page of a staged scan.
+pub(crate) fn apply(
+    w: &mut Writer,
+    asked: Asked,
+    mut page: Page,
+    server: scan::Server,
+) -> Db<Applied> {
     let progress = w.progress();
     if asked.epoch != progress.epoch || asked.cursor != progress.reading_at().cursor {
         return Ok(Applied::Restart);
     }
     if page.head.is_some_and(|head| head < asked.cursor) {
-        scan::begin(w, ScanReason::Restored)?;
-        return Ok(Applied::Restart);
+        let message = "the server's log ends before this replica's cursor";
+        return Err(Fault::new(ErrorKind::HistoryDiverged, message));
     }
     check(asked.cursor, &page)?;
 
@@ -62,16 +67,16 @@ pub(crate) fn apply(w: &mut Writer, asked: Asked, mut page: Page) -> Db<Applied>
     for change in &mut page.changes {
         // Servers of the base protocol filter by project without naming it.
         change.project = filter.project.clone().or(change.project.take());
+        if let Some(payload) = &mut change.payload {
+            *payload = payload.without_repeated_names()?;
+        }
         w.hlc.observe(&change.stamp.hlc, w.now);
     }
     if !page.changes.is_empty() {
         w.next_hlc()?;
     }
 
-    let position = Position {
-        cursor: page.next_cursor,
-        checkpoint: page.checkpoint.clone(),
-    };
+    let position = w.progress().reading_at().after(&page, w.now);
     if w.progress()
         .scan
         .as_ref()
@@ -81,6 +86,10 @@ pub(crate) fn apply(w: &mut Writer, asked: Asked, mut page: Page) -> Db<Applied>
     } else {
         forget_tombstones(w, horizon)?;
         confirm(w, &page)?;
+        missing::notice(w, &page.changes)?;
+        if w.progress().unknown_server.is_some() {
+            w.progress_mut().unknown_server = None;
+        }
         if w.progress().position != position {
             w.progress_mut().position = position;
         }
@@ -90,7 +99,7 @@ pub(crate) fn apply(w: &mut Writer, asked: Asked, mut page: Page) -> Db<Applied>
     if w.progress().head != head {
         w.progress_mut().head = head;
     }
-    scan::advance(w, &page)?;
+    scan::advance(w, &page, server)?;
     Ok(Applied::Whole)
 }
 
@@ -189,7 +198,8 @@ fn confirm(w: &mut Writer, page: &Page) -> Db<()> {
                 change.project.as_ref().map(ProjectId::as_str),
                 payload.map(Payload::as_str),
             ];
-            let is_own = change.stamp.device == w.progress().device;
+            let is_own = w.progress().is_own(&change.stamp.device)
+                || !losses::own_among(w, change).is_empty();
             if may_hide || is_own || upsert.execute(values)? == 0 {
                 overlaid
                     .entry(change.record_key())
@@ -203,9 +213,11 @@ fn confirm(w: &mut Writer, page: &Page) -> Db<()> {
     // In the order of the log, which for the echo of a push is that of the rows.
     let mut overlaid: Vec<_> = overlaid.into_iter().collect();
     overlaid.sort_by_key(|(_, changes)| changes[0].version);
+    let mut unmatched = Vec::new();
     for (key, changes) in overlaid {
-        confirm_under_overlay(w, key, &changes, page.next_cursor)?;
+        unmatched.extend(confirm_under_overlay(w, key, &changes, page.next_cursor)?);
     }
+    twins::notice(w, &unmatched)?;
     if !page.changes.is_empty() {
         let (changes, cursor) = (page.changes.len(), page.next_cursor);
         w.emit(|| Event::PullApplied { changes, cursor });
@@ -213,28 +225,47 @@ fn confirm(w: &mut Writer, page: &Page) -> Db<()> {
     Ok(())
 }
 
-fn confirm_under_overlay(
+/// Gives the changes that have this replica's device id but match none of its open entries.
+fn confirm_under_overlay<'a>(
     w: &mut Writer,
     key: RecordKey,
-    changes: &[&Change],
+    changes: &[&'a Change],
     cursor: Version,
-) -> Db<()> {
+) -> Db<Vec<&'a Change>> {
     let mut row = Row::of(&w.conn, key)?;
     let mut items = match row.overlaid {
         true => Item::on_record(&w.conn, row.id)?,
         false => Vec::new(),
     };
-    for change in changes {
+    let (mut unmatched, mut is_contested, mut was_renamed) = (Vec::new(), false, false);
+    for &change in changes {
         let arrived = Confirmed::of(change);
         let lost = arrived.rank() < row.confirmed.rank();
         if !lost {
+            losses::report_replaced(w, &row, &items, change)?;
             row.confirmed = arrived;
             row.project.clone_from(&change.project);
         }
-        if change.stamp.device == w.progress().device {
-            settle::echo(w, &mut items, change, lost, cursor)?;
+        let winner = lost.then(|| row.confirmed.to_change(&row.key));
+        let stamp = &change.stamp;
+        if settle::echo(w, &mut items, change, winner, cursor)? {
+            was_renamed |= stamp.device != w.progress().device;
+            if w.progress().last_echo.as_ref() < Some(&stamp.hlc) {
+                w.progress_mut().last_echo = Some(stamp.hlc.clone());
+            }
+        } else {
+            is_contested = true;
+            unmatched.extend(Some(change).filter(|_| w.progress().is_own(&stamp.device)));
         }
     }
-    w.stale.remove(&row.id);
-    overlay::lay(w, row, &items)
+    let id = row.id;
+    w.stale.remove(&id);
+    overlay::lay(w, row, &items)?;
+    if is_contested && items.iter().any(|item| item.folded) {
+        coalesce::unfold_unsent(w, Some(id))?;
+    }
+    if was_renamed {
+        recover::advance_bases(w, Some(id))?;
+    }
+    Ok(unmatched)
 }

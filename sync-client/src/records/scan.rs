@@ -1,14 +1,40 @@
 //! Reads the server's state from the start, and swaps it in.
 
 use rusqlite::{Connection, params};
-use synclane_core::{Page, Payload, ProjectId, RecordKey, Version};
+use synclane_core::{Change, ErrorKind, Page, Payload, ProjectId, RecordKey, Version};
 
-use super::{overlay, pages, sql_clock};
-use crate::outbox::{recover, settle};
+use super::missing::{self, Restamp};
+use super::{Row, indexes, overlay, pages, sql_clock};
+use crate::outbox::{Item, coalesce, losses, recover, settle, twins};
 use crate::status::ScanProgress;
 use crate::store::meta::{Position, Scan};
-use crate::store::{Db, Writer, column, execute, select};
-use crate::{Event, Filter, ScanReason};
+use crate::store::{Db, Fault, Writer, column, execute, select};
+use crate::{Event, Filter, NewServer, ScanReason};
+
+/// How the server stands to the history that the replica knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Server {
+    /// It has all of that history.
+    Same,
+    /// It is the same server, restored from a backup.
+    Restored,
+    /// It is another server, to which some or all of that history was copied.
+    Copy,
+    /// It has none of that history, and the application has decided how to go on.
+    New(NewServer),
+}
+
+pub(crate) fn accept_new_server(w: &mut Writer, decision: NewServer) -> Db<()> {
+    let Some(unknown) = &mut w.progress_mut().unknown_server else {
+        let message = "sync has not stopped at an unknown server, so there is nothing to decide";
+        return Err(Fault::new(ErrorKind::Invalid, message));
+    };
+    unknown.decision = Some(decision);
+    // Background sync need not wait for its next try.
+    w.progress_mut().asked += 1;
+    w.touched.control = true;
+    Ok(())
+}
 
 /// Starts a staged scan, or starts the one under way over.
 pub(crate) fn begin(w: &mut Writer, reason: ScanReason) -> Db<()> {
@@ -16,8 +42,12 @@ pub(crate) fn begin(w: &mut Writer, reason: ScanReason) -> Db<()> {
     execute(&w.conn, "DELETE FROM sync$staging", [])?;
     let progress = w.progress_mut();
     let healed_before = progress.scan.as_ref().is_some_and(|scan| scan.heals);
+    let losses_reported = progress.scan.as_ref().map(|scan| scan.losses_reported);
     progress.epoch += 1;
     progress.scan = Some(Scan {
+        losses_reported: losses_reported
+            .unwrap_or_default()
+            .max(progress.position.cursor),
         reason,
         staged: Some(Position::default()),
         began_at: None,
@@ -41,6 +71,7 @@ pub(super) fn begin_in_place(w: &mut Writer, horizon: Version) {
         began_at: Some(horizon),
         changes: 0,
         heals: false,
+        losses_reported: Version::ZERO,
     });
 }
 
@@ -85,7 +116,27 @@ pub(crate) fn set_filter(w: &mut Writer, filter: Filter) -> Db<()> {
 
 pub(super) fn stage(w: &mut Writer, page: &Page, position: Position) -> Db<()> {
     gather(&w.conn, "sync$staging", page)?;
+    let progress = w.progress();
+    let is_news = |change: &&Change| {
+        progress.is_own(&change.stamp.device)
+            && Some(&change.stamp.hlc) > progress.last_echo.as_ref()
+    };
+    let own = Vec::from_iter(page.changes.iter().filter(is_news));
+    // After a restore, versions do not tell which changes the replica has seen.
+    let scan = progress.scan.as_ref().filter(|scan| !scan.heals);
+    let reported = scan.map(|scan| scan.losses_reported);
+    twins::notice(w, &own)?;
+    for change in &page.changes {
+        if reported.is_some_and(|reported| change.version > reported)
+            && !losses::own_among(w, change).is_empty()
+        {
+            let row = Row::of(&w.conn, change.record_key())?;
+            let items = Item::on_record(&w.conn, row.id)?;
+            losses::report_replaced(w, &row, &items, change)?;
+        }
+    }
     if let Some(scan) = &mut w.progress_mut().scan {
+        scan.losses_reported = scan.losses_reported.max(position.cursor);
         scan.staged = Some(position);
     }
     Ok(())
@@ -118,7 +169,7 @@ pub(crate) fn gather(conn: &Connection, table: &str, page: &Page) -> Db<()> {
 }
 
 /// Counts a page toward the scan under way, and ends the scan with its last page.
-pub(super) fn advance(w: &mut Writer, page: &Page) -> Db<()> {
+pub(super) fn advance(w: &mut Writer, page: &Page, server: Server) -> Db<()> {
     let Some(mut scan) = w.progress().scan.clone() else {
         return Ok(());
     };
@@ -136,7 +187,7 @@ pub(super) fn advance(w: &mut Writer, page: &Page) -> Db<()> {
         return Ok(());
     }
     if let Some(position) = scan.staged.clone() {
-        swap(w, &scan, position, page.horizon.unwrap_or_default())?;
+        swap(w, &scan, server, position, page.horizon.unwrap_or_default())?;
     }
     w.progress_mut().scan = None;
     w.emit(|| Event::ScanFinished {
@@ -146,13 +197,27 @@ pub(super) fn advance(w: &mut Writer, page: &Page) -> Db<()> {
 }
 
 /// Makes the staged state the confirmed one.
-fn swap(w: &mut Writer, scan: &Scan, position: Position, horizon: Version) -> Db<()> {
-    // A log that has shrunk was restored, also if its server cannot say so.
-    let heals = scan.heals || position.cursor < w.progress().position.cursor;
+fn swap(
+    w: &mut Writer,
+    scan: &Scan,
+    server: Server,
+    position: Position,
+    horizon: Version,
+) -> Db<()> {
+    let heals = scan.heals || server != Server::Same;
     let vanished = match scan.reason == ScanReason::Compacted && !heals {
         true => vanished_parents(w)?,
         false => Vec::new(),
     };
+    if heals {
+        missing::keep(w, matches!(server, Server::New(_)))?;
+    }
+    if matches!(server, Server::Copy | Server::New(_)) {
+        recover::leave_server(w)?;
+        (w.progress_mut().origin, w.progress_mut().reported) = (None, None);
+    }
+    note_moves(w)?;
+    coalesce::unfold_unsent(w, None)?;
     w.conn.execute_batch(
         "DELETE FROM sync$records AS r
          WHERE NOT overlaid
@@ -176,14 +241,39 @@ fn swap(w: &mut Writer, scan: &Scan, position: Position, horizon: Version) -> Db
     )?;
     w.progress_mut().position = position;
     w.progress_mut().horizon = horizon;
+    w.progress_mut().unknown_server = None;
     w.touched.everything = true;
     pages::forget_tombstones(w, horizon)?;
     overlay::rebuild(w)?;
     if heals {
         recover::heal(w)?;
     }
+    missing::review(w)?;
+    if server == Server::New(NewServer::Refill) {
+        missing::decide_all(w, |w, key| missing::put_back(w, key, Restamp::AsItWas))?;
+    }
     recover::drop_orphans(w, vanished)?;
     settle::sweep(w)
+}
+
+/// Marks the records that the staged state has under other parents than the replica shows.
+/// The overlay does the same for those that have open entries.
+fn note_moves(w: &Writer) -> Db<()> {
+    for (table, definition) in w.schema.tables() {
+        for value in definition
+            .references
+            .keys()
+            .map(|name| indexes::field(name))
+        {
+            let sql = format!(
+                "UPDATE sync$records AS r SET moved_after = ?1 FROM sync$staging s
+                 WHERE r.tbl = ?2 AND s.tbl = ?2 AND s.key = r.key AND NOT r.overlaid
+                   AND s.payload != r.payload AND s.{value} IS NOT r.{value}"
+            );
+            execute(&w.conn, &sql, (w.counters.last_entry, table))?;
+        }
+    }
+    Ok(())
 }
 
 /// The possible parents that were deleted, and their tombstones compacted, while

@@ -3,18 +3,23 @@
 use std::time::Duration;
 
 use rusqlite::config::DbConfig;
+use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::{Connection, ErrorCode, OpenFlags};
-use synclane_core::{DeviceId, ErrorKind, WorkspaceId};
+use synclane_core::{ErrorKind, OpId, Payload, WorkspaceId};
 
 use super::meta::{Counters, Progress, Stored};
 use super::{Config, Db, Fault};
 use crate::Durability;
+use crate::engine::leader;
 
 /// "SynR", in the file's header.
 const APPLICATION_ID: i64 = 0x5379_6e52;
 
 /// The format of a file is the number of these that it has been through.
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/1.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/1.sql"),
+    include_str!("../../migrations/2.sql"),
+];
 
 /// How much space the write-ahead log keeps when it starts over.
 pub(super) const LOG_BYTES: i64 = 64 << 20;
@@ -30,7 +35,12 @@ pub(crate) fn connect(config: &Config, flags: OpenFlags) -> Db<Connection> {
     if let Some(key) = &config.key {
         key.unlock(&conn)?;
     }
-    conn.busy_handler(Some(wait_briefly))?;
+    let path = config.path.clone();
+    conn.busy_handler(Some(move |naps| {
+        // A leader that was frozen in the middle of a commit will not let go.
+        let is_hopeless = naps > 0 && naps % 5000 == 0 && leader::is_stalled(&path);
+        !is_hopeless && wait_briefly(naps)
+    }))?;
     conn.set_prepared_statement_cache_capacity(96);
     // Otherwise a partial index makes SQLite plan every `tbl = ?` anew for each value.
     conn.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
@@ -99,22 +109,35 @@ fn migrate(conn: &Connection, config: &Config, workspace: Option<&WorkspaceId>) 
     conn.execute_batch("BEGIN IMMEDIATE")?;
     // Another process may have got here first.
     let format = format_of(conn)?;
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+    conn.create_scalar_function("without_repeated_names", 1, flags, |call| {
+        without_repeated_names(call)
+    })?;
     for migration in &MIGRATIONS[format..] {
         conn.execute_batch(migration)?;
     }
     if format == 0 {
         let device = match config.seed {
-            Some(seed) => super::writer::seeded_id(&mut fastrand::Rng::with_seed(!seed)),
-            None => DeviceId::random().to_string(),
+            Some(seed) => OpId::from(super::writer::seeded_id(&mut fastrand::Rng::with_seed(
+                !seed,
+            ))),
+            None => OpId::random(),
         };
-        // Twelve digits are plenty among a workspace's devices, and every stamp has them twice.
-        let device = device.rsplit('-').next().unwrap_or(&device);
-        Progress::new(workspace.ok_or_else(no_replica)?.clone(), device.into()).save(conn)?;
+        let device = super::meta::device_id(&device);
+        Progress::new(workspace.ok_or_else(no_replica)?.clone(), device).save(conn)?;
         Counters::default().save(conn)?;
     }
     conn.pragma_update(None, "application_id", APPLICATION_ID)?;
     conn.pragma_update(None, "user_version", MIGRATIONS.len() as i64)?;
     Ok(conn.execute_batch("COMMIT")?)
+}
+
+fn without_repeated_names(call: &Context<'_>) -> rusqlite::Result<Option<String>> {
+    let clean = |text: String| {
+        let cleaned = Payload::parse(&text).and_then(|json| json.without_repeated_names());
+        cleaned.map_or(text, |json| json.to_string())
+    };
+    Ok(call.get::<Option<String>>(0)?.map(clean))
 }
 
 /// The file's format, zero if it is empty. This only reads, so what it refuses is untouched.

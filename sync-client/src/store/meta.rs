@@ -4,12 +4,13 @@ use rusqlite::Connection;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use synclane_core::{
-    Checkpoint, DeviceId, ErrorKind, Hlc, Limits, Scope, Timestamp, UserId, Version, WorkspaceId,
+    Checkpoint, DeviceId, ErrorKind, Hlc, Limits, OpId, Page, Scope, Timestamp, UserId, Version,
+    WorkspaceId,
 };
 
 use super::{Db, Fault, column, execute};
 use crate::status::Link;
-use crate::{EntryState, Filter, ScanReason};
+use crate::{EntryState, Filter, NewServer, ScanReason};
 
 /// The part that changes with every write, kept small.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -19,6 +20,12 @@ pub(crate) struct Counters {
     pub(crate) hlc: Option<Hlc>,
     /// How many entries are in each open state, by its code.
     open: [u64; 5],
+    /// How many records the server has lost and this device keeps.
+    #[serde(default)]
+    pub(crate) missing: u64,
+    /// The last sort key that the application was given.
+    #[serde(default)]
+    pub(crate) sort_key: Option<Hlc>,
 }
 
 impl Counters {
@@ -71,6 +78,42 @@ pub(crate) struct Progress {
     pub(crate) served: u64,
     /// The run that served the last request.
     pub(crate) served_by: Option<crate::Run>,
+    /// The ids that this replica had before it found that a copy of it uses them too.
+    #[serde(default)]
+    pub(crate) former_devices: Vec<DeviceId>,
+    /// The highest clock reading among this replica's writes that the log has shown.
+    #[serde(default)]
+    pub(crate) last_echo: Option<Hlc>,
+    /// The start of the server's log, by which the server is recognized after a restore.
+    #[serde(default)]
+    pub(crate) origin: Option<Position>,
+    /// Set while sync is stopped because the server is not the one that the replica knows.
+    #[serde(default)]
+    pub(crate) unknown_server: Option<UnknownServer>,
+    /// What earlier syncs have learnt about the network.
+    #[serde(default)]
+    pub(crate) sizes: Sizes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct UnknownServer {
+    pub(crate) decision: Option<NewServer>,
+}
+
+/// The largest requests that are worth trying, where larger ones have failed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sizes {
+    pub(crate) page_changes: Option<usize>,
+    pub(crate) batch_entries: Option<usize>,
+    /// A unit that, sent alone, has had no answer, and how often in a row.
+    pub(crate) unanswered: (i64, u32),
+}
+
+/// A device id made from a random UUID. Twelve digits are plenty among a workspace's
+/// devices, and every stamp has them twice.
+pub(crate) fn device_id(random: &OpId) -> DeviceId {
+    let random = random.as_str();
+    random.rsplit('-').next().unwrap_or(random).into()
 }
 
 /// A place in the server's log.
@@ -78,6 +121,33 @@ pub(crate) struct Progress {
 pub(crate) struct Position {
     pub(crate) cursor: Version,
     pub(crate) checkpoint: Option<Checkpoint>,
+    /// The last change that was read up to here.
+    #[serde(default)]
+    pub(crate) last: Option<Landmark>,
+}
+
+impl Position {
+    /// The place after `page`, which was read from this one.
+    pub(crate) fn after(&self, page: &Page, now: Timestamp) -> Self {
+        let last = page.changes.last().map(|change| Landmark {
+            version: change.version,
+            op_id: change.stamp.op_id.clone(),
+            seen_at: now,
+        });
+        Self {
+            cursor: page.next_cursor,
+            checkpoint: page.checkpoint.clone(),
+            last: last.or_else(|| self.last.clone()),
+        }
+    }
+}
+
+/// A change that the log must still have if it is the same log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Landmark {
+    pub(crate) version: Version,
+    pub(crate) op_id: OpId,
+    pub(crate) seen_at: Timestamp,
 }
 
 /// A scan under way.
@@ -92,6 +162,9 @@ pub(crate) struct Scan {
     pub(crate) changes: u64,
     /// The server was restored: recent writes are to be sent again afterwards.
     pub(crate) heals: bool,
+    /// The version up to which its changes were searched for this device's lost writes.
+    #[serde(default)]
+    pub(crate) losses_reported: Version,
 }
 
 impl Progress {
@@ -113,6 +186,7 @@ impl Progress {
                 began_at: None,
                 changes: 0,
                 heals: false,
+                losses_reported: Version::ZERO,
             }),
             reported: None,
             synced_at: None,
@@ -121,13 +195,28 @@ impl Progress {
             asked: 0,
             served: 0,
             served_by: None,
+            former_devices: Vec::new(),
+            last_echo: None,
+            origin: None,
+            unknown_server: None,
+            sizes: Sizes::default(),
         }
+    }
+
+    /// Whether this replica writes under `device`, or once did.
+    pub(crate) fn is_own(&self, device: &DeviceId) -> bool {
+        self.device == *device || self.former_devices.contains(device)
     }
 
     pub(crate) fn scope(&self) -> Scope {
         let mut scope = Scope::new(&self.workspace);
         scope.project.clone_from(&self.filter.project);
         scope
+    }
+
+    /// Whether a scan is gathering the server's state beside the records.
+    pub(crate) fn is_staging(&self) -> bool {
+        self.scan.as_ref().is_some_and(|scan| scan.staged.is_some())
     }
 
     /// Where the next page must start.

@@ -17,7 +17,7 @@ use std::time::Duration;
 use futures_util::future::maybe_done;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags};
-use synclane_core::{DeviceId, Error, ErrorKind, Result, Schema, WorkspaceId};
+use synclane_core::{Error, ErrorKind, Result, Schema, WorkspaceId};
 use tokio::sync::{OwnedMutexGuard, Semaphore};
 use tokio::task::{JoinError, unconstrained};
 use tokio_util::task::AbortOnDropHandle;
@@ -39,7 +39,6 @@ pub(crate) struct Store {
     pub(crate) config: Arc<Config>,
     pub(crate) schema: Arc<Schema>,
     pub(crate) workspace: WorkspaceId,
-    pub(crate) device: DeviceId,
     pub(crate) signals: Arc<Signals>,
     pub(crate) wal: Arc<wal::Wal>,
     relay: relay::Relay,
@@ -50,7 +49,7 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Opens the file, and runs `prepare` in a first transaction.
+    /// Opens the file, and runs `prepare` before anything else uses it.
     pub(crate) async fn open(
         mut config: Config,
         workspace: Option<WorkspaceId>,
@@ -64,9 +63,10 @@ impl Store {
             config.path = config.path.canonicalize().map_err(|cause| {
                 Error::new(ErrorKind::Invalid, "a replica must be a file").with_source(cause)
             })?;
-            let (config, signals) = (Arc::new(config), Arc::new(Signals::new()));
+            let device = <meta::Progress as meta::Stored>::load(&conn)?.device;
+            let (config, signals) = (Arc::new(config), Arc::new(Signals::new(device)));
             let mut writer = Writer::new(conn, Arc::clone(&config), Arc::clone(&signals))?;
-            writer.transact(prepare)?;
+            prepare(&mut writer)?;
             Ok(Arc::new(Self {
                 config,
                 signals,
@@ -74,7 +74,6 @@ impl Store {
                 relay: relay::Relay::new(),
                 schema: Arc::clone(&writer.schema),
                 workspace: writer.progress().workspace.clone(),
-                device: writer.progress().device.clone(),
                 writer: Arc::new(Some(writer).into()),
                 idle_readers: Arc::default(),
                 reader_permits: Arc::new(Semaphore::new(READERS as usize)),

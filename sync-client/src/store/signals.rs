@@ -1,8 +1,10 @@
 //! Tells the tasks of this process what has been committed.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 use parking_lot::Mutex;
+use synclane_core::DeviceId;
 use tokio::sync::{broadcast, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -61,6 +63,31 @@ impl Pulse {
     }
 }
 
+/// The ids that the replica has had since it was opened. The older ones stay, because
+/// the application may hold references to them.
+#[derive(Debug)]
+pub(crate) struct DeviceIds {
+    id: DeviceId,
+    next: OnceLock<Box<Self>>,
+}
+
+impl DeviceIds {
+    pub(crate) fn current(&self) -> &DeviceId {
+        &self.last().id
+    }
+
+    pub(crate) fn set(&self, id: &DeviceId) {
+        if self.current() != id {
+            let (id, next) = (id.clone(), OnceLock::new());
+            self.last().next.get_or_init(|| Box::new(Self { id, next }));
+        }
+    }
+
+    fn last(&self) -> &Self {
+        self.next.get().map_or(self, |next| next.last())
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Signals {
     pub(crate) pulse: watch::Sender<Pulse>,
@@ -68,6 +95,9 @@ pub(crate) struct Signals {
     pub(crate) control: watch::Sender<()>,
     /// The application says that the network is back.
     pub(crate) network: watch::Sender<()>,
+    /// The application says that the user has signed in or out.
+    pub(crate) credentials: watch::Sender<()>,
+    pub(crate) device: DeviceIds,
     pub(crate) events: broadcast::Sender<Event>,
     pub(crate) closed: CancellationToken,
     /// The connection, while this process leads. It is in the file too, for other
@@ -76,8 +106,13 @@ pub(crate) struct Signals {
 }
 
 impl Signals {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(device: DeviceId) -> Self {
         Self {
+            credentials: watch::Sender::default(),
+            device: DeviceIds {
+                id: device,
+                next: OnceLock::new(),
+            },
             pulse: watch::Sender::default(),
             work: watch::Sender::default(),
             control: watch::Sender::default(),

@@ -77,6 +77,35 @@ impl Writer {
         Ok(reading)
     }
 
+    /// A reading that is also greater than the sort keys given before. Those stay in
+    /// order even when the device's clock was set back from the far future.
+    pub(crate) fn next_sort_key(&mut self) -> Db<Hlc> {
+        let mut key = self.next_hlc()?;
+        if let Some(last) = self.counters.sort_key.as_ref().filter(|last| **last >= key) {
+            let mut clock = HlcClock::new(self.progress.device.clone());
+            clock.resume(last);
+            key = clock.next(self.now)?;
+        }
+        self.counters.sort_key = Some(key.clone());
+        Ok(key)
+    }
+
+    /// Carries on under a new device id.
+    pub(crate) fn rename_device(&mut self) {
+        let device = super::meta::device_id(&self.new_id());
+        let former = std::mem::replace(&mut self.progress_mut().device, device);
+        self.progress.former_devices.push(former);
+        self.progress.reported = None;
+        self.restart_clock();
+    }
+
+    fn restart_clock(&mut self) {
+        self.hlc = HlcClock::new(self.progress.device.clone());
+        if let Some(last) = &self.counters.hlc {
+            self.hlc.resume(last);
+        }
+    }
+
     pub(crate) fn new_id(&mut self) -> OpId {
         match self.config.seed {
             Some(_) => seeded_id(&mut self.rng).into(),
@@ -123,12 +152,15 @@ impl Writer {
             self.progress = Progress::load(&self.conn)?;
             self.counters = Counters::load(&self.conn)?;
             self.saved_counters = self.counters.clone();
-            if let Some(last) = &self.counters.hlc {
-                self.hlc.resume(last);
-            }
+            self.restart_clock();
             self.is_loaded = true;
         }
         self.now = self.config.clock.now();
+        // A wall clock that was far ahead has been put right.
+        let is_wrong = |last: &mut Hlc| HlcClock::is_far_ahead(last, self.now);
+        if self.counters.hlc.take_if(is_wrong).is_some() {
+            self.restart_clock();
+        }
         Ok(())
     }
 
@@ -144,6 +176,7 @@ impl Writer {
         execute(&self.conn, "COMMIT", [])?;
 
         self.saved_counters.clone_from(&self.counters);
+        self.signals.device.set(&self.progress.device);
         let mut touched = std::mem::take(&mut self.touched);
         if self.missed_events > 0 {
             let events = std::mem::take(&mut self.missed_events);

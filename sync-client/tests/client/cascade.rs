@@ -202,3 +202,112 @@ async fn a_child_waits_for_a_parent_that_a_resolution_brought_back() {
     world.sync([&a, &b]).await;
     assert_eq!(keys(&b).await, ["messages/m", "threads/t"]);
 }
+
+/// Checks that the delete waits for a decision, and that `m` has survived it.
+async fn assert_held(world: &World, replica: &Replica, delete: &WriteHandle) {
+    let held = entry(replica, delete).await;
+    assert_eq!(
+        (held.state, held.code),
+        (EntryState::Failed, Some(ErrorCode::Conflict))
+    );
+    assert!(held.reason.unwrap().contains("messages/m"));
+    assert_eq!(Vec::from_iter(world.state().await.into_keys()), ALL);
+}
+
+#[tokio::test]
+async fn a_delete_is_held_if_the_move_that_would_spare_a_child_loses() {
+    for policy in [
+        ConflictPolicy::Lww,
+        ConflictPolicy::ServerWins,
+        ConflictPolicy::Manual,
+    ] {
+        let world = World::with_schema(chat());
+        let (a, b) = populated(&world).await;
+        let moving = messages(&a).with_policy(policy);
+        moving.put("m", &json!({"thread": "u"})).await.unwrap();
+        let delete = threads(&a).delete("7").await.unwrap();
+        world.clock.skip(DAY / 24);
+        messages(&b)
+            .patch("m", &json!({"text": "edited"}))
+            .await
+            .unwrap();
+        world.sync([&b, &a]).await;
+        if policy == ConflictPolicy::Manual {
+            a.resolve("messages", "m", Resolution::Theirs)
+                .await
+                .unwrap();
+            world.sync([&a]).await;
+        }
+        assert_held(&world, &a, &delete).await;
+        a.outbox().retry_all().await.unwrap();
+        world.sync([&a]).await;
+        assert_held(&world, &a, &delete).await;
+
+        a.outbox().retry(entry(&a, &delete).await.id).await.unwrap();
+        world.sync([&a]).await;
+        assert_eq!(keys(&a).await, SPARED);
+    }
+}
+
+#[tokio::test]
+async fn a_delete_is_held_if_a_stale_write_undoes_a_move_that_the_deleter_saw() {
+    let world = World::with_schema(chat());
+    let (a, b) = populated(&world).await;
+    let c = world.device("c").await;
+    messages(&a)
+        .patch("m", &json!({"thread": "u"}))
+        .await
+        .unwrap();
+    world.sync([&a, &c]).await;
+    let delete = threads(&c).delete("7").await.unwrap();
+    world.clock.skip(DAY / 24);
+    messages(&b)
+        .put("m", &json!({"thread": 7, "text": "stale"}))
+        .await
+        .unwrap();
+    world.sync([&b, &c]).await;
+    assert_held(&world, &c, &delete).await;
+}
+
+#[tokio::test]
+async fn a_delete_does_not_heal_before_the_move_that_it_relied_on() {
+    for was_sent in [false, true] {
+        let world = World::with_schema(chat());
+        let (a, b) = populated(&world).await;
+        let backup = world.server.backup();
+        messages(&a)
+            .patch("m", &json!({"thread": "u"}))
+            .await
+            .unwrap();
+        world.sync([&a, &b]).await;
+        let delete = threads(&b).delete("7").await.unwrap();
+        if was_sent {
+            world.sync([&b]).await;
+        }
+        world.server.restore(backup);
+        world.sync([&b]).await;
+        assert_held(&world, &b, &delete).await;
+
+        world.sync([&a, &b]).await;
+        b.outbox().retry_all().await.unwrap();
+        world.sync([&b]).await;
+        assert_eq!(keys(&b).await.len(), ALL.len() - 1);
+    }
+}
+
+#[tokio::test]
+async fn a_devices_own_move_and_delete_heal_with_no_decision() {
+    let world = World::with_schema(chat());
+    let (a, _) = populated(&world).await;
+    let backup = world.server.backup();
+    messages(&a)
+        .patch("m", &json!({"thread": "u"}))
+        .await
+        .unwrap();
+    threads(&a).delete("7").await.unwrap();
+    world.sync([&a]).await;
+    let before = world.state().await;
+    world.server.restore(backup);
+    world.sync([&a]).await;
+    assert_eq!(world.state().await, before);
+}

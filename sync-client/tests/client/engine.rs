@@ -292,15 +292,12 @@ async fn answers_that_cannot_be_true_settle_nothing_and_move_no_cursor() {
     let line = world.line();
     type Results = fn(&PushRequest) -> Vec<OpId>;
     let results: [Results; 3] = [
+        |push| match &push.ops[..] {
+            [first, second] => vec![second.stamp.op_id.clone(), first.stamp.op_id.clone()],
+            _ => vec![OpId::random()],
+        },
         |_| vec![],
         |push| vec![push.ops[0].stamp.op_id.clone(), OpId::random()],
-        |push| {
-            push.ops
-                .iter()
-                .rev()
-                .map(|op| op.stamp.op_id.clone())
-                .collect()
-        },
     ];
     for results in results {
         line.on_push(move |_, request| async move {

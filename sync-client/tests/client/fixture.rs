@@ -82,3 +82,26 @@ async fn a_replica_of_format_1_opens_whole_and_its_outbox_arrives() {
     assert!(answer(&after[9]).contains("X-Trip"));
     assert!(answer(&after[10]).contains("/expenses/41/submit"));
 }
+
+#[tokio::test]
+async fn repeated_member_names_in_format_1_are_read_one_way_and_their_writes_arrive() {
+    let world = World::new();
+    let dump = include_str!("../fixtures/format-1.sql");
+    let dump = dump.replace(
+        r#"{"thread":"t3","n""#,
+        r#"{"thread":"t2","thread":"t3","n""#,
+    );
+    assert!(dump.contains(r#""t2","thread""#));
+    let file = rusqlite::Connection::open(world.path("a")).unwrap();
+    file.execute_batch(&dump).unwrap();
+    drop(file);
+
+    let a = Replica::builder(world.path("a")).open().await.unwrap();
+    let parent = a.query("SELECT thread FROM messages WHERE key = 'm3'");
+    assert_eq!(parent.fetch::<String>().await.unwrap(), ["t3"]);
+    for entry in entries(&a, EntryFilter::open()).await {
+        if let Action::Put { payload, .. } = entry.action {
+            assert_eq!(payload.repeated_name(), None);
+        }
+    }
+}

@@ -9,6 +9,18 @@ use synclane_core::*;
 
 use crate::support::*;
 
+/// A backup of a server that has nothing but the record `first/first`.
+async fn early_backup(world: &World) -> MemoryBackup {
+    let first = world.device("first").await;
+    first
+        .collection("first")
+        .put("first", &json!({}))
+        .await
+        .unwrap();
+    world.sync([&first]).await;
+    world.server.backup()
+}
+
 /// Lets one push through, and then no call at all.
 fn fail_after_a_push(line: &Line, loses_reply: bool) {
     let cut = line.clone();
@@ -113,7 +125,7 @@ async fn a_put_over_an_unanswered_creation_does_not_undo_a_delete() {
 #[tokio::test]
 async fn a_restore_is_noticed_during_a_rescan() {
     let world = World::new();
-    let empty = world.server.backup();
+    let backup = early_backup(&world).await;
     let (a, b) = (world.device("a").await, world.device("b").await);
     a.set_filter(Filter::all().with_tables(["notes"]))
         .await
@@ -122,7 +134,7 @@ async fn a_restore_is_noticed_during_a_rescan() {
     world.sync([&a]).await;
 
     a.set_filter(Filter::all()).await.unwrap();
-    world.server.restore(empty);
+    world.server.restore(backup);
     fill(&b, "other", 2).await;
     world.sync([&b, &a]).await;
     assert!(world.state().await.contains_key("notes/n"));
@@ -185,28 +197,28 @@ async fn what_is_left_of_a_transaction_is_never_sent_alone() {
 #[tokio::test]
 async fn healing_leaves_out_writes_that_are_older_than_the_history() {
     let world = World::new();
-    let empty = world.server.backup();
+    let backup = early_backup(&world).await;
     let a = world.device("a").await;
     for key in ["old", "new"] {
         notes(&a).put(key, &json!({})).await.unwrap();
         world.sync([&a]).await;
         world.clock.skip(DAY * 4);
     }
-    world.server.restore(empty);
+    world.server.restore(backup);
     world.sync([&a]).await;
-    assert_eq!(world.logged_keys().await, ["new"]);
+    assert_eq!(world.logged_keys().await, ["first", "new"]);
 }
 
 #[tokio::test]
 async fn healing_does_not_revive_what_a_copy_of_the_server_has_compacted() {
     let world = World::new();
-    let empty = world.server.backup();
+    let backup = early_backup(&world).await;
     let (a, b) = world.two_with(json!({})).await;
     notes(&b).delete("n").await.unwrap();
     world.sync([&b, &a]).await;
 
     // The same versions and horizon, with none of the old operations' ids.
-    world.server.restore(empty);
+    world.server.restore(backup);
     fill(&world.device("c").await, "other", 2).await;
     world.sync([&world.device("c").await]).await;
     world.compact().await;

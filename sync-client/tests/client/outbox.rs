@@ -16,7 +16,10 @@ async fn unsent_writes_fold_together() {
         notes(&a).patch("n", &json!({ "a": i })).await.unwrap();
     }
     notes(&a)
-        .apply("n", Patch::new(None, vec!["b".into()]))
+        .apply(
+            "n",
+            Patch::new(Some("{}".parse().unwrap()), vec!["b".into()]),
+        )
         .await
         .unwrap();
     notes(&a).put("new", &json!({"a": 1})).await.unwrap();
@@ -34,9 +37,10 @@ async fn unsent_writes_fold_together() {
     assert_eq!(
         sent,
         [
+            (OperationKind::Patch, r#"{"a":3}"#.to_owned(), vec![]),
             (
                 OperationKind::Patch,
-                r#"{"a":3}"#.to_owned(),
+                r#"{}"#.to_owned(),
                 vec!["b".to_owned()]
             ),
             (OperationKind::Put, r#"{"a":1,"b":2}"#.to_owned(), vec![]),

@@ -118,7 +118,7 @@ async fn take(step: &Step, replica: &Replica, line: &Line) -> Option<WriteHandle
     Some(tx.commit().await.unwrap())
 }
 
-fn check<S: Strategy>(cases: u32, strategy: S, property: impl AsyncFn(S::Value)) {
+pub(crate) fn check<S: Strategy>(cases: u32, strategy: S, property: impl AsyncFn(S::Value)) {
     let seed = std::env::var("SYNCLANE_SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("SYNCLANE_SEED={seed}");
     let config = Config {

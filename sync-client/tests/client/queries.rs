@@ -184,8 +184,16 @@ async fn tables_whose_names_differ_only_in_case_are_never_mixed_up() {
     fill(&a, "Notes", 1).await;
     assert_eq!(count.fetch::<u32>().await.unwrap(), [1]);
     fill(&a, "notes", 2).await;
-    let error = count.rows().await.unwrap_err();
-    assert!(error.message().contains("Notes and notes"), "{error}");
+    assert_eq!(count.fetch::<u32>().await.unwrap(), [2]);
+    let other = a.query("SELECT count(*) AS notes FROM Notes");
+    assert_eq!(other.fetch::<u32>().await.unwrap(), [1]);
+    for unclear in ["SELECT 1 FROM NOTES", "SELECT 1 FROM notes JOIN Notes"] {
+        let error = a.query(unclear).rows().await.unwrap_err();
+        assert!(error.message().contains("Notes and notes"), "{error}");
+    }
+    a.collection::<()>("Notes").delete("k000000").await.unwrap();
+    let any_case = a.query("SELECT count(*) FROM NOTES");
+    assert_eq!(any_case.fetch::<u32>().await.unwrap(), [2]);
 }
 
 #[tokio::test]
@@ -214,4 +222,31 @@ async fn a_queued_write_that_is_not_being_awaited_holds_nothing_up() {
     notes.put("second", &empty).await.unwrap();
     neglected.await.unwrap();
     assert_eq!(keys(&a).await, ["notes/first", "notes/second"]);
+}
+
+#[tokio::test]
+async fn a_repeated_member_name_is_refused_here_and_read_one_way_from_a_server() {
+    let world = World::with_schema(chat());
+    let a = world.device("a").await;
+    let twice = Payload::parse(r#"{"thread":"old","thread":"new"}"#).unwrap();
+    let refused = a.collection("messages").put("m", &twice).await.unwrap_err();
+    assert!(refused.kind() == ErrorKind::Invalid && refused.message().contains("thread"));
+
+    let line = world.line();
+    let (key, stamp) = (
+        RecordKey::new("messages", "m"),
+        Stamp::new("d", "o", "h", 1),
+    );
+    let page = Page::new(
+        vec![Change::new(1.into(), key, Some(twice), stamp)],
+        1.into(),
+        false,
+    );
+    line.on_pull(move |_, _| std::future::ready(Ok(page.clone())));
+    a.sync(&line).await.unwrap();
+    let shown = a
+        .query("SELECT thread FROM messages")
+        .fetch::<String>()
+        .await;
+    assert_eq!(shown.unwrap(), ["new"]);
 }

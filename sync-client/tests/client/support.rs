@@ -117,16 +117,7 @@ impl World {
     }
 
     pub(crate) async fn log(&self) -> Vec<Change> {
-        let mut request = PullRequest::new(Scope::new("w"), 0).with_limit(usize::MAX);
-        let mut changes = Vec::new();
-        loop {
-            let page = self.server.pull(request.clone()).await.unwrap();
-            request.advance(&page);
-            changes.extend(page.changes);
-            if !page.has_more {
-                return changes;
-            }
-        }
+        log_of(&self.server).await
     }
 
     pub(crate) async fn logged_keys(&self) -> Vec<String> {
@@ -139,15 +130,7 @@ impl World {
 
     /// The server's live records, by `table/key`.
     pub(crate) async fn state(&self) -> BTreeMap<String, Value> {
-        let mut state = BTreeMap::new();
-        for change in self.log().await {
-            let key = change.record_key().to_string();
-            match change.payload {
-                Some(payload) => state.insert(key, payload.decode().unwrap()),
-                None => state.remove(&key),
-            };
-        }
-        state
+        live_records(&self.server).await
     }
 
     /// Compacts all history, waiting for no device.
@@ -157,6 +140,31 @@ impl World {
             .with_device_expiry(Duration::ZERO);
         self.server.compact(&"w".into(), &policy).await.unwrap();
     }
+}
+
+async fn log_of(server: &MemoryProvider) -> Vec<Change> {
+    let mut request = PullRequest::new(Scope::new("w"), 0).with_limit(usize::MAX);
+    let mut changes = Vec::new();
+    loop {
+        let page = server.pull(request.clone()).await.unwrap();
+        request.advance(&page);
+        changes.extend(page.changes);
+        if !page.has_more {
+            return changes;
+        }
+    }
+}
+
+pub(crate) async fn live_records(server: &MemoryProvider) -> BTreeMap<String, Value> {
+    let mut state = BTreeMap::new();
+    for change in log_of(server).await {
+        let key = change.record_key().to_string();
+        match change.payload {
+            Some(payload) => state.insert(key, payload.decode().unwrap()),
+            None => state.remove(&key),
+        };
+    }
+    state
 }
 
 /// What a replica shows, by `table/key`.
