@@ -11,7 +11,7 @@ use synclane_core::{Error, ErrorKind, Result};
 
 /// Less than this is encoded or parsed in well under a millisecond.
 const INLINE_BYTES: usize = 128 << 10;
-/// Less than this fits one packet anyway.
+/// A smaller body fits one packet, and is not compressed.
 const COMPRESS_FROM: usize = 1024;
 
 /// Runs `work` on about `bytes` of data: at once if that is little, and else on
@@ -36,7 +36,7 @@ pub(crate) struct Encoded {
 }
 
 /// Encodes `value`, whose JSON has about `size` bytes, and compresses it if the
-/// other side `takes_gzip` and it pays.
+/// other side `takes_gzip` and the body is large enough.
 pub(crate) async fn encode<T: Serialize + Send + 'static>(
     value: T,
     size: usize,

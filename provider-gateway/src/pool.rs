@@ -1,10 +1,12 @@
-//! Outgoing connections.
+//! Outgoing connections, with their TLS and proxy settings.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use reqwest::Client;
+#[cfg(feature = "client")]
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
 use synclane_core::{Error, ErrorKind, Result};
@@ -12,8 +14,8 @@ use url::Url;
 
 use crate::{codec, wire};
 
-/// Shorter than a gateway keeps an idle connection, so that a request never
-/// meets one that is just being closed.
+/// How long an idle connection is kept. A gateway keeps it longer, so a request is never
+/// sent on a connection that the gateway is just closing.
 const IDLE: Duration = Duration::from_secs(45);
 
 /// The connections to one server. Nothing is set up before the first use,
@@ -29,7 +31,7 @@ pub(crate) struct PoolSettings {
     pub(crate) connect_timeout: Duration,
     pub(crate) gzip: bool,
     /// The certificates to trust, or none for the system's.
-    pub(crate) roots: Option<Arc<RootCertStore>>,
+    roots: Option<Arc<RootCertStore>>,
     local: bool,
 }
 
@@ -43,6 +45,27 @@ impl PoolSettings {
             roots: (url.scheme() == "http").then(|| Arc::new(RootCertStore::empty())),
             local,
         }
+    }
+
+    /// Trusts the certificate authorities in `pem`, and not the system's.
+    #[cfg(feature = "client")]
+    pub(crate) fn trust_only(&mut self, pem: &[u8]) -> Result<()> {
+        let malformed = || {
+            Error::new(
+                ErrorKind::Invalid,
+                "the root certificates are not certificates in PEM",
+            )
+        };
+        let mut roots = RootCertStore::empty();
+        for certificate in CertificateDer::pem_slice_iter(pem) {
+            let certificate = certificate.map_err(|cause| malformed().with_source(cause))?;
+            (roots.add(certificate)).map_err(|cause| malformed().with_source(cause))?;
+        }
+        if roots.is_empty() {
+            return Err(malformed());
+        }
+        self.roots = Some(Arc::new(roots));
+        Ok(())
     }
 
     fn client(self) -> Result<Client, Box<dyn std::error::Error + Send + Sync>> {
@@ -98,8 +121,8 @@ impl Pool {
         Ok(self.client.lock().get_or_insert(client).clone())
     }
 
-    /// Lets go of the idle connections. When one has gone silent, so have the
-    /// others as a rule, and each would cost a time-out of its own.
+    /// Closes the idle connections. When one connection has died, the others usually have
+    /// too, and each would cost a time-out of its own.
     pub(crate) fn reset(&self) {
         *self.client.lock() = None;
     }

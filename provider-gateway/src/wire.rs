@@ -12,6 +12,10 @@ pub(crate) const GC_CHANGE_LOG: &str = "/api/sync/gc-change-log";
 pub(crate) const GC_TOMBSTONES: &str = "/api/sync/gc-tombstones";
 pub(crate) const INFO: &str = "/api/sync/info";
 pub(crate) const HEALTH: &str = "/healthz";
+#[cfg(feature = "server")]
+pub(crate) const METRICS: &str = "/metrics";
+#[cfg(feature = "server")]
+pub(crate) const OPENAPI: &str = "/openapi.json";
 
 pub(crate) const JSON: &str = "application/json";
 pub(crate) const EVENT_STREAM: &str = "text/event-stream";
@@ -30,7 +34,7 @@ pub(crate) struct ErrorBody {
     pub(crate) error_kind: ErrorKind,
 }
 
-/// Asks for a compaction. The server raises each time to its own.
+/// Asks for a compaction. The server raises each duration to at least its own setting.
 #[derive(Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
 #[serde(rename_all = "camelCase")]
@@ -47,8 +51,7 @@ pub(crate) struct GcRequest {
     pub(crate) receipt_retention_seconds: u64,
 }
 
-/// The status of each kind that a gateway tells its callers about. Other kinds
-/// are the server's own affair.
+/// The HTTP status for an error of this kind, or none if a gateway never sends the kind.
 pub(crate) fn status_of(kind: ErrorKind) -> Option<StatusCode> {
     Some(match kind {
         ErrorKind::Invalid => StatusCode::BAD_REQUEST,

@@ -8,7 +8,6 @@ use synclane_conformance::{Backend, Harness, HarnessResult, suite};
 use synclane_core::storage::Rules;
 use synclane_core::{MemoryBackup, MemoryProvider, RetentionPolicy, SyncProvider, async_trait};
 use synclane_gateway::{Auth, Gateway, GatewayProvider};
-use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 struct Served {
@@ -20,8 +19,7 @@ struct Served {
 #[async_trait]
 impl Backend for Served {
     async fn connect(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
-        let listener = TcpListener::bind("127.0.0.1:0").await?;
-        let url = format!("http://{}", listener.local_addr()?);
+        let (listener, url) = synclane_test_support::listen().await;
         // The cases say what to keep, and the gateway never keeps less than its own policy.
         let nothing = RetentionPolicy::default()
             .with_retention(Duration::ZERO)

@@ -16,7 +16,7 @@ pub(super) fn parse<T: DeserializeOwned>(body: &[u8], what: &str) -> Result<T> {
     // Checking the text once is faster than string by string.
     let text = std::str::from_utf8(body).map_err(|cause| foreign().with_source(cause))?;
     serde_json::from_str(text).map_err(|cause| match cause {
-        // Where the end of the connection ends the body, this is how a cut shows.
+        // A body without a stated length ends with the connection, so a break shows only here.
         _ if cause.is_eof() && !text.is_empty() => {
             Error::new(ErrorKind::Unavailable, "the answer was cut short")
         }

@@ -13,11 +13,11 @@ use super::answer;
 
 const FILTER_TABLES: usize = 50;
 
-/// What such a server would say of itself.
+/// The `info` of a base-protocol server, which has no route for it.
 pub(super) fn info() -> ProviderInfo {
     let mut limits = Limits::default();
     limits.batch_ops = 100;
-    // Their 2 MiB count the whole body, with the members added here.
+    // The server's limit of 2 MiB is for the whole body, including the members added here.
     limits.batch_bytes = (2 << 20) - (64 << 10);
     limits.page_changes = 1000;
     ProviderInfo::new("gateway", Mode::Gateway).with_limits(limits)
@@ -79,11 +79,11 @@ pub(super) fn pull(request: &PullRequest) -> PullRequest {
 pub(super) fn page(request: &PullRequest, body: &[u8]) -> Result<Page> {
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase")]
-    struct Verdict {
+    struct SnapshotDemand {
         requires_snapshot: Option<bool>,
     }
 
-    if answer::parse::<Verdict>(body, "a page")?.requires_snapshot == Some(true) {
+    if answer::parse::<SnapshotDemand>(body, "a page")?.requires_snapshot == Some(true) {
         let cursor = request.cursor;
         let message = format!(
             "the server no longer has the history after version {cursor} and requires a \

@@ -3,9 +3,10 @@ use std::time::Duration;
 
 use synclane_core::{Result, TokenSource};
 
-use super::subscription::Pace;
+use super::calls::HttpCallSender;
+use super::provider::GatewayProvider;
+use super::subscription::Timing;
 use super::transport::{Options, Transport};
-use super::{GatewayProvider, HttpCallSender};
 
 /// The settings that both builders have.
 macro_rules! connection_settings {
@@ -50,19 +51,32 @@ macro_rules! connection_settings {
     };
 }
 
+impl GatewayProvider {
+    /// A provider for the server at `url`, which may have a path in front of
+    /// `/api/sync`. It does not touch the network.
+    pub fn new(url: impl AsRef<str>) -> Result<Self> {
+        Self::builder(url).build()
+    }
+
+    /// Like [`new`](Self::new), with a token and other settings.
+    pub fn builder(url: impl AsRef<str>) -> GatewayProviderBuilder {
+        GatewayProviderBuilder::new(url.as_ref())
+    }
+}
+
 /// Sets up a [`GatewayProvider`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct GatewayProviderBuilder {
     options: Options,
-    pace: Pace,
+    timing: Timing,
 }
 
 impl GatewayProviderBuilder {
-    pub(super) fn new(url: &str) -> Self {
+    fn new(url: &str) -> Self {
         Self {
             options: Options::new(url),
-            pace: Pace::default(),
+            timing: Timing::default(),
         }
     }
 
@@ -76,28 +90,40 @@ impl GatewayProviderBuilder {
 
     /// How often a subscription pulls where it cannot stream. Every 2 seconds by default.
     pub fn with_poll_interval(mut self, interval: Duration) -> Self {
-        self.pace.poll_interval = interval;
+        self.timing.poll_interval = interval;
         self
     }
 
     /// How long a stream may be silent before it counts as dead. 40 seconds by
     /// default; keep it above twice the server's heartbeat.
     pub fn with_heartbeat_timeout(mut self, timeout: Duration) -> Self {
-        self.pace.heartbeat_timeout = timeout;
+        self.timing.heartbeat_timeout = timeout;
         self
     }
 
-    /// How long a new stream may be silent before a subscription takes it that a
-    /// proxy holds it back, and polls. 4 seconds by default.
+    /// How long a new stream may be silent before a subscription assumes that a
+    /// proxy is buffering it, and polls. 4 seconds by default.
     pub fn with_first_page_timeout(mut self, timeout: Duration) -> Self {
-        self.pace.first_page_timeout = timeout;
+        self.timing.first_page_timeout = timeout;
         self
     }
 
     /// Checks the settings. It does not touch the network.
     pub fn build(self) -> Result<GatewayProvider> {
         let transport = Transport::new(self.options, "gateway")?;
-        Ok(GatewayProvider::from_parts(transport, self.pace))
+        Ok(GatewayProvider::from_parts(transport, self.timing))
+    }
+}
+
+impl HttpCallSender {
+    /// A sender of calls whose paths are relative to `base_url`.
+    pub fn new(base_url: impl AsRef<str>) -> Result<Self> {
+        Self::builder(base_url).build()
+    }
+
+    /// Like [`new`](Self::new), with a token and other settings.
+    pub fn builder(base_url: impl AsRef<str>) -> HttpCallSenderBuilder {
+        HttpCallSenderBuilder::new(base_url.as_ref())
     }
 }
 
@@ -109,7 +135,7 @@ pub struct HttpCallSenderBuilder {
 }
 
 impl HttpCallSenderBuilder {
-    pub(super) fn new(base_url: &str) -> Self {
+    fn new(base_url: &str) -> Self {
         Self {
             options: Options::new(base_url),
         }

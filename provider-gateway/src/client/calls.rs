@@ -5,8 +5,8 @@ use reqwest::Method;
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
 use synclane_core::{CallRequest, CallResponse, CallSender, Error, ErrorKind, Result};
 
+use super::refusal;
 use super::transport::{Transport, header_map};
-use super::{HttpCallSenderBuilder, refusal};
 use crate::wire;
 
 /// The body of an answer is cut off here.
@@ -34,16 +34,6 @@ pub struct HttpCallSender {
 }
 
 impl HttpCallSender {
-    /// A sender of calls whose paths are relative to `base_url`.
-    pub fn new(base_url: impl AsRef<str>) -> Result<Self> {
-        Self::builder(base_url).build()
-    }
-
-    /// Like [`new`](Self::new), with a token and other settings.
-    pub fn builder(base_url: impl AsRef<str>) -> HttpCallSenderBuilder {
-        HttpCallSenderBuilder::new(base_url.as_ref())
-    }
-
     pub(super) fn from_transport(transport: Transport) -> Self {
         Self {
             transport: Arc::new(transport),
@@ -76,7 +66,8 @@ impl CallSender for HttpCallSender {
             .await
         {
             Ok(body) => body,
-            // A success may hold an id that later calls need; a refusal stands without its body.
+            // The body of a success may hold an id that later calls need. For an error,
+            // the status is enough.
             Err(error) if status.is_success() => return Err(error),
             Err(_) => Vec::new(),
         };

@@ -15,7 +15,7 @@ pub(super) struct EventReader {
     /// The last byte was a carriage return, so a line feed now ends no line.
     after_return: bool,
     ready: VecDeque<Event>,
-    /// Heartbeats are comments.
+    /// A comment has come. The server sends its heartbeats as comments.
     pub(super) has_seen_comment: bool,
 }
 

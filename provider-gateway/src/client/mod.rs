@@ -1,9 +1,21 @@
-//! The device's side.
+//! The device's side. Each module uses only those that are listed after it.
+//!
+//! | Modules | Their job |
+//! | --- | --- |
+//! | `builder` | The public builders |
+//! | `provider`, `calls` | The two public types |
+//! | `subscription` | Follows the log, by a stream or by polling |
+//! | `endpoint` | Knows what the server can do, and sends pushes and pulls to it |
+//! | `transport` | Adds the token to a request, and reads the answer |
+//! | `upload` | Sends a request, with a time-out that allows for slow links |
+//! | `base`, `answer`, `refusal`, `events`, `push_guard` | Formats and checks, with no I/O |
+//! | `time` | Clocks and timers |
 
 mod answer;
 mod base;
 mod builder;
 mod calls;
+mod endpoint;
 mod events;
 mod provider;
 mod push_guard;

@@ -1,26 +1,19 @@
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
-use reqwest::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
-use reqwest::{Method, Response, StatusCode};
-use serde::Serialize;
+use reqwest::Method;
 use synclane_core::{
-    Compacted, Compaction, CursorReport, Error, ErrorKind, Health, Limits, Operation, Page,
-    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, RetentionPolicy,
-    Scope, SyncProvider, UserId, WorkspaceId,
+    Compacted, Compaction, CursorReport, Error, ErrorKind, Health, Page, PageStream, ProviderInfo,
+    PullRequest, PushRequest, PushResponse, Result, RetentionPolicy, Scope, SyncProvider,
+    WorkspaceId,
 };
 
-use super::push_guard::PushGuard;
-use super::subscription::{self, Pace};
+use super::answer;
+use super::endpoint::Endpoint;
+use super::subscription::{self, Timing};
 use super::transport::Transport;
-use super::{GatewayProviderBuilder, answer, base, refusal};
-use crate::codec;
 use crate::wire::{self, GcRequest};
-
-const ERROR_BYTES: usize = 64 << 10;
 
 /// A provider that calls a gateway, or any other server of the HTTP protocol.
 /// Clones share their connections.
@@ -37,178 +30,16 @@ const ERROR_BYTES: usize = 64 << 10;
 /// ```
 #[derive(Clone, Debug)]
 pub struct GatewayProvider {
-    pub(super) transport: Arc<Transport>,
-    pub(super) pace: Pace,
-    pub(super) push_guard: Arc<PushGuard>,
-    server: Arc<Mutex<Option<Server>>>,
-    /// The bytes in the bodies of pushes, pulls and their answers.
-    transferred: Arc<AtomicU64>,
-}
-
-/// What `info` last told of the server.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Server {
-    /// It has only the base protocol.
-    pub(super) is_base: bool,
-    /// Its pages are a gateway's, but it has answered 404 to `info` a second time.
-    is_rechecked: bool,
-    limits: Limits,
-    takes_gzip: bool,
+    endpoint: Arc<Endpoint>,
+    timing: Timing,
 }
 
 impl GatewayProvider {
-    /// A provider for the server at `url`, which may have a path in front of
-    /// `/api/sync`. It does not touch the network.
-    pub fn new(url: impl AsRef<str>) -> Result<Self> {
-        Self::builder(url).build()
-    }
-
-    /// Like [`new`](Self::new), with a token and other settings.
-    pub fn builder(url: impl AsRef<str>) -> GatewayProviderBuilder {
-        GatewayProviderBuilder::new(url.as_ref())
-    }
-
-    pub(super) fn from_parts(transport: Transport, pace: Pace) -> Self {
+    pub(super) fn from_parts(transport: Transport, timing: Timing) -> Self {
         Self {
-            transport: Arc::new(transport),
-            pace,
-            push_guard: Arc::default(),
-            server: Arc::default(),
-            transferred: Arc::default(),
+            endpoint: Arc::new(Endpoint::new(transport)),
+            timing,
         }
-    }
-
-    pub(super) async fn server(&self) -> Result<Server> {
-        let known = *self.server.lock();
-        match known {
-            Some(server) => Ok(server),
-            None => Ok(self.introduce().await?.0),
-        }
-    }
-
-    async fn introduce(&self) -> Result<(Server, ProviderInfo)> {
-        let request = self.transport.request(Method::GET, wire::INFO)?;
-        let (response, token) = self.transport.send(&request).await?;
-        let is_base = response.status() == StatusCode::NOT_FOUND;
-        let takes_gzip = !is_base && codec::takes_gzip(response.headers());
-        let info = if is_base {
-            let refusal = self.refusal(response).await;
-            // Neither a gateway asked at the wrong path nor a proxy that has lost
-            // its gateway may talk a device out of patches and groups.
-            let was_full = self.server.lock().is_some_and(|server| !server.is_base);
-            if was_full || refusal.kind() == ErrorKind::NotFound {
-                return Err(refusal.context(format_args!("no gateway at {}", request.url)));
-            }
-            let mut info = base::info();
-            info.user = token.and_then(|token| token.user().cloned());
-            info
-        } else {
-            answer::parse(
-                &self.body(response, &request.counter).await?,
-                "a gateway's info",
-            )?
-        };
-        let server = Server {
-            is_base,
-            is_rechecked: false,
-            limits: info.limits,
-            takes_gzip: takes_gzip && self.transport.compresses,
-        };
-        *self.server.lock() = Some(server);
-        Ok((server, info))
-    }
-
-    /// Asks again when a server that answered 404 to `info` talks like a gateway.
-    /// If the 404 was a proxy's, during a deployment, the caller must start over
-    /// before it pushes anything without patches and groups.
-    async fn recheck(&self) -> Result<()> {
-        if !self.introduce().await?.0.is_base {
-            let message = "the server has come back with other capabilities";
-            return Err(Error::new(ErrorKind::Unavailable, message));
-        }
-        if let Some(server) = &mut *self.server.lock() {
-            server.is_rechecked = true;
-        }
-        Ok(())
-    }
-
-    /// Posts `value`, of about `size` bytes, on behalf of `user`.
-    async fn post<T: Serialize + Send + 'static>(
-        &self,
-        route: &str,
-        value: T,
-        size: usize,
-        user: Option<UserId>,
-    ) -> Result<Vec<u8>> {
-        let server = self.server().await?;
-        let body = codec::encode(value, size, server.takes_gzip).await?;
-        let mut request = self.transport.request(Method::POST, route)?;
-        let headers = &mut request.headers;
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static(wire::JSON));
-        // Without this, some web frameworks write their errors as HTML pages.
-        headers
-            .entry(ACCEPT)
-            .or_insert(HeaderValue::from_static(wire::JSON));
-        if body.gzipped {
-            headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-        }
-        request.body = Some(body.bytes);
-        // A gateway checks the user itself, and knows better than the token does.
-        request.only_as = user.filter(|_| server.is_base);
-        if matches!(route, wire::PUSH | wire::PULL) {
-            request.counter = Arc::clone(&self.transferred);
-        }
-        let (response, _) = self.transport.send(&request).await?;
-        self.body(response, &request.counter).await
-    }
-
-    /// Fails if the server does not have the history of a subscription that has lost its
-    /// stream. See [`PushGuard`].
-    async fn check_history(&self, workspace: &WorkspaceId) -> Result<()> {
-        for check in self.push_guard.checks(workspace) {
-            // Nothing has been pushed yet, so the error must not blame the writes.
-            self.pull(check).await.map_err(|cause| match cause.kind() {
-                ErrorKind::HistoryDiverged => {
-                    let message = "nothing was pushed, because the server's history has changed";
-                    Error::new(ErrorKind::Unavailable, message).with_source(cause)
-                }
-                ErrorKind::Invalid | ErrorKind::Oversized | ErrorKind::Backend => {
-                    let message = "cannot check the server's history before a push";
-                    Error::new(ErrorKind::Unavailable, message).with_source(cause)
-                }
-                _ => cause,
-            })?;
-        }
-        Ok(())
-    }
-
-    async fn body(&self, response: Response, counter: &AtomicU64) -> Result<Vec<u8>> {
-        if !response.status().is_success() {
-            return Err(self.refusal(response).await);
-        }
-        let body = self
-            .transport
-            .read(response, answer::MAX_BYTES, counter)
-            .await?;
-        match body.len() > answer::MAX_BYTES {
-            true => Err(answer::protocol("the answer does not end")),
-            false => Ok(body),
-        }
-    }
-
-    pub(super) async fn refusal(&self, mut response: Response) -> Error {
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        // An answer whose body is lost counts as a proxy's, so it is retried.
-        let body = self
-            .transport
-            .read(response, ERROR_BYTES, &AtomicU64::default())
-            .await;
-        let is_base = self.server.lock().is_some_and(|server| server.is_base);
-        let error = refusal::from_answer(status, &headers, &body.unwrap_or_default(), is_base);
-        if error.kind() == ErrorKind::WrongUser {
-            self.transport.forget_token().await;
-        }
-        error
     }
 }
 
@@ -223,96 +54,45 @@ fn acknowledgement(body: &[u8]) -> Result<serde_json::Value> {
 #[async_trait]
 impl SyncProvider for GatewayProvider {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        let server = self.server().await?;
-        self.check_history(&request.scope.workspace).await?;
-        let ops = request.ops.iter();
-        let sent: Vec<_> = ops.clone().map(|op| op.stamp.op_id.clone()).collect();
-        let size = ops.map(Operation::size).sum();
-        let user = request.user.clone();
-        let within_limits = server.limits.check_batch(&request);
-        let body = if server.is_base {
-            // Such a server would only say that the request is invalid.
-            within_limits?;
-            self.post(wire::PUSH, base::push(request), size, user)
-                .await?
-        } else {
-            let answer = self.post(wire::PUSH, request, size, user).await;
-            answer.map_err(|error| match error.kind() {
-                // Whoever sent the 413, a batch past the server's own limits can never pass.
-                ErrorKind::Oversized if error.is_retryable() => {
-                    within_limits.err().unwrap_or(error)
-                }
-                _ => error,
-            })?
-        };
-        codec::offload(body.len(), move || {
-            let mut response = answer::parse(&body, "the results of a push")?;
-            if server.is_base {
-                base::sort_results(&sent, &mut response);
-            }
-            answer::check_results(&sent, &response)?;
-            Ok(response)
-        })
-        .await
+        self.endpoint.push(request).await
     }
 
-    async fn pull(&self, mut request: PullRequest) -> Result<Page> {
-        let server = self.server().await?;
-        request.limit = request.limit.min(server.limits.page_changes).max(1);
-        let asked = match server.is_base {
-            // A gateway whose `info` is blocked can still check the history.
-            true if server.is_rechecked => {
-                base::pull(&request).with_checkpoint(request.checkpoint.clone())
-            }
-            true => base::pull(&request),
-            false => request.clone(),
-        };
-        let body = self.post(wire::PULL, asked, 0, None).await?;
-        let again = request.clone();
-        let page = codec::offload(body.len(), move || {
-            let page = match server.is_base {
-                true => base::page(&request, &body)?,
-                false => answer::parse(&body, "a page")?,
-            };
-            answer::check_page(request.cursor, &page)?;
-            Ok(page)
-        })
-        .await?;
-        if server.is_base && !server.is_rechecked && page.head.is_some() {
-            self.recheck().await?;
-            if again.checkpoint.is_some() {
-                return self.pull(again).await;
-            }
-        }
-        Ok(page)
+    async fn pull(&self, request: PullRequest) -> Result<Page> {
+        self.endpoint.pull(request).await
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        subscription::follow(self, request)
+        subscription::follow(&self.endpoint, self.timing, request)
     }
 
-    /// Asks the token source and the server anew, so it tells who is signed in now.
+    /// Asks the token source and the server again, so the result says who is signed in now.
     async fn info(&self) -> Result<ProviderInfo> {
-        self.transport.forget_token().await;
-        Ok(self.introduce().await?.1)
+        self.endpoint.transport.forget_token().await;
+        Ok(self.endpoint.fetch_info().await?.1)
     }
 
     async fn report_cursor(&self, mut report: CursorReport) -> Result<()> {
         let user = report.user.clone();
-        if self.server().await?.is_base {
+        if self.endpoint.server().await?.is_base {
             report.user = None;
         }
-        acknowledgement(&self.post(wire::UPDATE_CURSOR, report, 0, user).await?).map(drop)
+        acknowledgement(
+            &self
+                .endpoint
+                .post(wire::UPDATE_CURSOR, report, 0, user)
+                .await?,
+        )
+        .map(drop)
     }
 
     async fn health(&self) -> Result<Health> {
-        let request = self.transport.request(Method::GET, wire::HEALTH)?;
-        let (response, _) = self.transport.send(&request).await?;
+        let request = self.endpoint.transport.request(Method::GET, wire::HEALTH)?;
+        let (response, _) = self.endpoint.transport.send(&request).await?;
         if response.status().is_server_error() {
-            return Err(self.refusal(response).await);
+            return Err(self.endpoint.refusal(response).await);
         }
-        // The route may be missing or the application's own, so the protocol has the last word.
-        self.introduce().await.map(|_| Health::default())
+        // `/healthz` may be missing, or may belong to the application, so `info` must work too.
+        self.endpoint.fetch_info().await.map(|_| Health::default())
     }
 
     fn compaction(&self) -> Option<&dyn Compaction> {
@@ -321,22 +101,22 @@ impl SyncProvider for GatewayProvider {
 
     /// Counts answers after decompression. It does not count streams.
     fn bytes_transferred(&self) -> u64 {
-        self.transferred.load(Relaxed)
+        self.endpoint.bytes_transferred()
     }
 
     /// Also ends every open subscription, with [`ErrorKind::Unauthenticated`].
     async fn forget_credentials(&self) {
-        self.transport.forget_credentials().await;
+        self.endpoint.transport.forget_credentials().await;
     }
 
     async fn dispose(&self) {
-        self.transport.pool.reset();
+        self.endpoint.transport.pool.reset();
     }
 }
 
 #[async_trait]
 impl Compaction for GatewayProvider {
-    /// Always [`ErrorKind::Unsupported`]: no caller may learn of others' workspaces.
+    /// Always [`ErrorKind::Unsupported`]: a gateway tells nobody which workspaces exist.
     async fn workspaces(&self) -> Result<Vec<WorkspaceId>> {
         let message = "a gateway does not list its workspaces; name the one to compact";
         Err(Error::new(ErrorKind::Unsupported, message))
@@ -353,13 +133,22 @@ impl Compaction for GatewayProvider {
             device_expiry_seconds: seconds(policy.device_expiry),
             receipt_retention_seconds: seconds(policy.receipt_retention),
         };
-        let body = self.post(wire::GC_CHANGE_LOG, request(), 0, None).await?;
-        if !self.server().await?.is_base {
+        let body = self
+            .endpoint
+            .post(wire::GC_CHANGE_LOG, request(), 0, None)
+            .await?;
+        if !self.endpoint.server().await?.is_base {
             return answer::parse(&body, "the outcome of a compaction");
         }
-        // Such a server has a route for each half, and no agreed way to tell what went.
+        // A base-protocol server removes changes and tombstones by separate routes, and
+        // reports no counts.
         acknowledgement(&body)?;
-        acknowledgement(&self.post(wire::GC_TOMBSTONES, request(), 0, None).await?)?;
+        acknowledgement(
+            &self
+                .endpoint
+                .post(wire::GC_TOMBSTONES, request(), 0, None)
+                .await?,
+        )?;
         let mut done = Compacted::default();
         done.counts_unknown = true;
         Ok(done)

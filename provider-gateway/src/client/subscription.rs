@@ -1,17 +1,16 @@
-//! Following the log: by a stream where one gets through, and else by polling.
+//! Follows the log by a stream, or by polling where no stream gets through.
 
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
 use reqwest::{Method, Response};
-use synclane_core::{
-    Error, ErrorKind, Limits, Page, PageStream, PullRequest, Result, SyncProvider, Token,
-};
+use synclane_core::{Error, ErrorKind, Limits, Page, PageStream, PullRequest, Result, Token};
 
+use super::endpoint::Endpoint;
 use super::events::EventReader;
 use super::time::{Instant, sleep, timeout};
-use super::{GatewayProvider, answer, refusal};
+use super::{answer, refusal};
 use crate::{codec, wire};
 
 /// How long to poll before trying a stream again. It doubles up to the maximum.
@@ -23,13 +22,13 @@ const MAX_SHORT_STREAMS: u32 = 2;
 const URL_BYTES: usize = 6000;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Pace {
+pub(super) struct Timing {
     pub(super) poll_interval: Duration,
     pub(super) heartbeat_timeout: Duration,
     pub(super) first_page_timeout: Duration,
 }
 
-impl Default for Pace {
+impl Default for Timing {
     fn default() -> Self {
         Self {
             poll_interval: Duration::from_secs(2),
@@ -40,10 +39,10 @@ impl Default for Pace {
 }
 
 /// The pages after `request`, until there is an error or the user signs in or out.
-pub(super) fn follow(provider: &GatewayProvider, request: PullRequest) -> PageStream<'_> {
-    let mut credentials = provider.transport.watch_credentials();
+pub(super) fn follow(endpoint: &Endpoint, timing: Timing, request: PullRequest) -> PageStream<'_> {
+    let mut credentials = endpoint.transport.watch_credentials();
     Box::pin(async_stream::stream! {
-        let mut pages = stream_or_poll(provider, request);
+        let mut pages = stream_or_poll(endpoint, timing, request);
         let error = loop {
             let page = tokio::select! {
                 biased;
@@ -64,7 +63,7 @@ pub(super) fn follow(provider: &GatewayProvider, request: PullRequest) -> PageSt
     })
 }
 
-fn stream_or_poll(provider: &GatewayProvider, mut request: PullRequest) -> PageStream<'_> {
+fn stream_or_poll(endpoint: &Endpoint, timing: Timing, mut request: PullRequest) -> PageStream<'_> {
     Box::pin(async_stream::try_stream! {
         Limits::check_pull(&request)?;
         let mut first = true;
@@ -78,20 +77,20 @@ fn stream_or_poll(provider: &GatewayProvider, mut request: PullRequest) -> PageS
         // Held whenever a stream has ended or failed to open, until the next one delivers.
         let mut _guard = None;
         loop {
-            if let Some(mut stream) = Connection::open(provider, &request).await? {
+            if let Some(mut stream) = Connection::open(endpoint, timing, &request).await? {
                 while let Some(page) = stream.next(&request).await? {
                     _guard = None;
                     if accept(&mut request, &page) {
                         yield page;
                     }
                 }
-                _guard = provider.push_guard.register(&request);
-                if stream.has_flowed {
+                _guard = endpoint.push_guard.register(&request);
+                if stream.is_unbuffered {
                     (polling_time, short_streams) = (FIRST_POLLING_TIME, 0);
                 } else {
                     short_streams += 1;
                 }
-                if stream.has_begun && short_streams < MAX_SHORT_STREAMS {
+                if stream.has_first_page && short_streams < MAX_SHORT_STREAMS {
                     drop(stream);
                     // The devices of a gateway that restarts must not all return at once.
                     sleep(Duration::from_millis(fastrand::u64(10..250))).await;
@@ -101,17 +100,17 @@ fn stream_or_poll(provider: &GatewayProvider, mut request: PullRequest) -> PageS
 
             // If the network is at fault and not the stream, the first pull says so.
             tracing::debug!(?polling_time, "no stream gets through; polling");
-            _guard = provider.push_guard.register(&request);
+            _guard = endpoint.push_guard.register(&request);
             let began = Instant::now();
             while began.elapsed() < polling_time {
-                let page = provider.pull(request.clone()).await?;
+                let page = endpoint.pull(request.clone()).await?;
                 let (has_more, is_new) = (page.has_more, accept(&mut request, &page));
-                _guard = provider.push_guard.register(&request);
+                _guard = endpoint.push_guard.register(&request);
                 if is_new {
                     yield page;
                 }
                 if !has_more {
-                    sleep(provider.pace.poll_interval).await;
+                    sleep(timing.poll_interval).await;
                 }
             }
             polling_time = MAX_POLLING_TIME.min(polling_time * 2);
@@ -119,32 +118,38 @@ fn stream_or_poll(provider: &GatewayProvider, mut request: PullRequest) -> PageS
     })
 }
 
+/// One open stream.
 struct Connection<'a> {
-    provider: &'a GatewayProvider,
+    endpoint: &'a Endpoint,
+    timing: Timing,
     response: Response,
     token: Option<Token>,
     reader: EventReader,
     /// The first page has come.
-    has_begun: bool,
-    /// A heartbeat or a page has come after that, so nothing holds the stream back.
-    has_flowed: bool,
+    has_first_page: bool,
+    /// A heartbeat or a page has come after that, so no proxy is buffering the stream.
+    is_unbuffered: bool,
 }
 
 impl<'a> Connection<'a> {
-    /// Opens a stream, unless there is none to be had.
-    async fn open(provider: &'a GatewayProvider, request: &PullRequest) -> Result<Option<Self>> {
-        let mut outgoing = provider.transport.request(Method::GET, wire::STREAM)?;
+    /// Opens a stream. Gives none if the subscription should poll instead.
+    async fn open(
+        endpoint: &'a Endpoint,
+        timing: Timing,
+        request: &PullRequest,
+    ) -> Result<Option<Self>> {
+        let mut outgoing = endpoint.transport.request(Method::GET, wire::STREAM)?;
         outgoing.url.set_query(Some(&query(request)));
-        if provider.server().await?.is_base || outgoing.url.as_str().len() > URL_BYTES {
+        if endpoint.server().await?.is_base || outgoing.url.as_str().len() > URL_BYTES {
             return Ok(None);
         }
         let headers = &mut outgoing.headers;
         headers.insert(ACCEPT, HeaderValue::from_static(wire::EVENT_STREAM));
-        // A proxy that compresses holds bytes back.
+        // A proxy that compresses would buffer the events.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
 
-        let sending = provider.transport.send(&outgoing);
-        let Ok(answer) = timeout(provider.pace.first_page_timeout, sending).await else {
+        let sending = endpoint.transport.send(&outgoing);
+        let Ok(answer) = timeout(timing.first_page_timeout, sending).await else {
             return Ok(None);
         };
         let (response, token) = answer?;
@@ -152,7 +157,7 @@ impl<'a> Connection<'a> {
             200 => {}
             404 | 405 | 414 | 501 => return Ok(None),
             _ => {
-                let error = provider.refusal(response).await;
+                let error = endpoint.refusal(response).await;
                 // A proxy may refuse streams and still let pulls through.
                 let may_poll = error.kind() == ErrorKind::Protocol && error.retry_after().is_none();
                 return if may_poll { Ok(None) } else { Err(error) };
@@ -163,16 +168,18 @@ impl<'a> Connection<'a> {
             return Ok(None);
         }
         Ok(Some(Self {
-            provider,
+            endpoint,
+            timing,
             response,
             token,
             reader: EventReader::default(),
-            has_begun: false,
-            has_flowed: false,
+            has_first_page: false,
+            is_unbuffered: false,
         }))
     }
 
-    /// The page that follows `request`, or none if the stream is over and another may do.
+    /// The page that follows `request`, or none if the stream has ended and
+    /// the subscription may open another.
     async fn next(&mut self, request: &PullRequest) -> Result<Option<Page>> {
         loop {
             let Some(event) = self.reader.take() else {
@@ -187,8 +194,8 @@ impl<'a> Connection<'a> {
                     let page = codec::offload(size, move || answer::parse(&event.data, "a page"));
                     let page = page.await?;
                     answer::check_page(request.cursor, &page)?;
-                    self.has_flowed |= self.has_begun;
-                    self.has_begun = true;
+                    self.is_unbuffered |= self.has_first_page;
+                    self.has_first_page = true;
                     return Ok(Some(page));
                 }
                 b"error" => return self.end(&event.data).await.map(|()| None),
@@ -199,19 +206,19 @@ impl<'a> Connection<'a> {
 
     /// Waits for more bytes, and says whether any came.
     async fn receive(&mut self) -> Result<bool> {
-        let patience = match self.has_begun {
-            true => self.provider.pace.heartbeat_timeout,
-            false => self.provider.pace.first_page_timeout,
+        let limit = match self.has_first_page {
+            true => self.timing.heartbeat_timeout,
+            false => self.timing.first_page_timeout,
         };
-        match timeout(patience, self.response.chunk()).await {
+        match timeout(limit, self.response.chunk()).await {
             Ok(Ok(Some(bytes))) => {
                 self.reader.feed(&bytes);
-                self.has_flowed |= self.has_begun && self.reader.has_seen_comment;
+                self.is_unbuffered |= self.has_first_page && self.reader.has_seen_comment;
             }
             Ok(_) => return Ok(false),
             Err(_) => {
-                tracing::debug!(?patience, "the stream is silent");
-                self.provider.transport.pool.reset();
+                tracing::debug!(?limit, "the stream is silent");
+                self.endpoint.transport.pool.reset();
                 return Ok(false);
             }
         }
@@ -221,11 +228,11 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// Takes the server's reason for ending. It is final unless a new stream can mend it.
+    /// Handles the server's `error` event. Fails unless a new stream may succeed.
     async fn end(&mut self, reason: &[u8]) -> Result<()> {
         let error = refusal::from_event(reason);
         match error.kind() {
-            ErrorKind::Unauthenticated => self.provider.transport.refuse(self.token.as_ref()).await,
+            ErrorKind::Unauthenticated => self.endpoint.transport.refuse(self.token.as_ref()).await,
             ErrorKind::Unavailable => {}
             _ => return Err(error),
         }

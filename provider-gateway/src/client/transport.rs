@@ -8,9 +8,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
 use reqwest::{Method, Response, StatusCode};
-use rustls::RootCertStore;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use synclane_core::{
     Error, ErrorKind, Result, Token, TokenCache, TokenRequest, TokenSource, UserId,
 };
@@ -63,7 +60,7 @@ pub(super) struct Outgoing {
     pub(super) url: Url,
     pub(super) headers: HeaderMap,
     pub(super) body: Option<Bytes>,
-    /// Not to be sent with a token that is known to be someone else's.
+    /// The request is not sent with a token that is known to belong to another user.
     pub(super) only_as: Option<UserId>,
     /// The bytes of the body are added to this as they are sent.
     pub(super) counter: Arc<AtomicU64>,
@@ -96,7 +93,7 @@ impl Transport {
         pool.connect_timeout = options.connect_timeout.unwrap_or(pool.connect_timeout);
         pool.gzip = options.compression.unwrap_or(pool.gzip);
         if let Some(pem) = &options.roots {
-            pool.roots = Some(Arc::new(root_store(pem)?));
+            pool.trust_only(pem)?;
         }
         let mut request = TokenRequest::new(token_audience);
         request.template = options.token_template;
@@ -166,13 +163,14 @@ impl Transport {
         Ok(body)
     }
 
+    /// Notes that the server refused `token`, so that the source is asked for a new one.
     pub(super) async fn refuse(&self, token: Option<&Token>) {
         if let (Some(tokens), Some(token)) = (&self.tokens, token) {
             tokens.refuse(token).await;
         }
     }
 
-    /// Makes the next request ask the source, which may have another user by now.
+    /// Makes the next request ask the source, because another user may have signed in.
     pub(super) async fn forget_token(&self) {
         if let Some(tokens) = &self.tokens {
             tokens.forget().await;
@@ -237,29 +235,27 @@ impl Transport {
         let is_large = (request.body.as_ref()).is_some_and(|body| body.len() >= upload::LARGE);
         match attempt(Pacing::FullSpeed).await {
             Err(SendError::Broken(cause))
-                if is_large && !cause.is_connect() && !cause.is_timeout() =>
+                if is_large && !cause.is_timeout() =>
             {
-                tracing::debug!(%cause, "an upload broke off; repeating it to hear why");
+                tracing::debug!(%cause, "an upload broke off; repeating it slowly to get the answer");
                 attempt(Pacing::WithPauses).await
             }
             outcome => outcome,
         }
-        .map_err(|fault| self.unavailable(fault))
+        .map_err(|failure| self.unavailable(failure))
     }
 
-    fn unavailable(&self, fault: SendError) -> Error {
+    fn unavailable(&self, failure: SendError) -> Error {
         self.pool.reset();
         let (base, kind) = (&self.base, ErrorKind::Unavailable);
-        match fault {
-            SendError::TimedOut => Error::new(kind, format!("{base} did not answer in time")),
-            SendError::Broken(cause) => {
-                let message = match cause.is_connect() {
-                    true => format!("cannot connect to {base}"),
-                    false => format!("the connection to {base} broke"),
-                };
-                Error::new(kind, message).with_source(cause.without_url())
+        let (message, cause) = match failure {
+            SendError::TimedOut => {
+                return Error::new(kind, format!("{base} did not answer in time"));
             }
-        }
+            SendError::NoConnection(cause) => (format!("cannot connect to {base}"), cause),
+            SendError::Broken(cause) => (format!("the connection to {base} broke"), cause),
+        };
+        Error::new(kind, message).with_source(cause.without_url())
     }
 }
 
@@ -275,19 +271,6 @@ fn secret(text: &str) -> Option<HeaderValue> {
     let mut value = HeaderValue::from_str(text).ok()?;
     value.set_sensitive(true);
     Some(value)
-}
-
-fn root_store(pem: &[u8]) -> Result<RootCertStore> {
-    let malformed = || invalid("the root certificates are not certificates in PEM");
-    let mut roots = RootCertStore::empty();
-    for certificate in CertificateDer::pem_slice_iter(pem) {
-        let certificate = certificate.map_err(|cause| malformed().with_source(cause))?;
-        (roots.add(certificate)).map_err(|cause| malformed().with_source(cause))?;
-    }
-    match roots.is_empty() {
-        true => Err(malformed()),
-        false => Ok(roots),
-    }
 }
 
 fn invalid(message: impl Into<String>) -> Error {

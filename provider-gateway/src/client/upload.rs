@@ -39,7 +39,17 @@ pub(super) enum Pacing {
 #[derive(Debug)]
 pub(super) enum SendError {
     TimedOut,
+    NoConnection(reqwest::Error),
     Broken(reqwest::Error),
+}
+
+impl From<reqwest::Error> for SendError {
+    fn from(cause: reqwest::Error) -> Self {
+        match cause.is_connect() {
+            true => Self::NoConnection(cause),
+            false => Self::Broken(cause),
+        }
+    }
 }
 
 /// Sends the requests to one server, and remembers how fast the link to it is.
@@ -90,7 +100,7 @@ impl Uploader {
             tokio::select! {
                 biased;
                 answer = &mut answer => {
-                    let answer = answer.map_err(SendError::Broken)?;
+                    let answer = answer?;
                     counter.fetch_add((size - counted) as u64, Relaxed);
                     self.measured(size, began.elapsed());
                     return Ok(answer);

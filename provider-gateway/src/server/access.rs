@@ -3,18 +3,15 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use synclane_core::{
     Error, ErrorKind, Limits, Result, Role, Scope, SyncProvider, UserId, WorkspaceId,
 };
 
-use super::auth::bearer;
-use super::failure::{Failure, from_backend};
-use super::gateway::Shared;
+use super::auth::{Authenticator, Identity, OperationCheck, Roles, bearer};
+use super::failure::from_backend;
 use super::origin::Origins;
 use super::rate::Limiter;
-use super::{Authenticator, Identity, OperationCheck, Roles};
 
 /// For more users than this, one list of members is cheaper than asking for each.
 const FEW_USERS: usize = 4;
@@ -35,7 +32,7 @@ pub(super) enum Action {
     Compact,
 }
 
-/// An admitted request's identity; none where nobody signs in.
+/// Who sent a request. There is no identity if the gateway does not authenticate.
 #[derive(Debug)]
 pub(super) struct Caller(pub(super) Option<Identity>);
 
@@ -44,7 +41,8 @@ impl Caller {
         self.0.as_ref().map(|identity| &identity.user)
     }
 
-    /// The user to record, given the one that the device `expects` to be signed in as.
+    /// The user to record in the log, who is always the authenticated one. Fails if the
+    /// device `expects` to be signed in as another.
     pub(super) fn acting_as(&self, expects: Option<&UserId>) -> Result<Option<UserId>> {
         match (expects, self.user()) {
             (Some(expected), Some(actual)) if expected != actual => Err(Error::new(
@@ -58,19 +56,14 @@ impl Caller {
     }
 }
 
-impl FromRequestParts<Arc<Shared>> for Caller {
-    type Rejection = Failure;
-
-    async fn from_request_parts(
-        request: &mut Parts,
-        shared: &Arc<Shared>,
-    ) -> Result<Self, Failure> {
-        let access = &shared.access;
-        let mut caller = Self(None);
-        if let Some(authenticator) = &access.authenticator {
+impl Access {
+    /// Finds out who sent `request`, and counts it against their rate limit.
+    pub(super) async fn authenticate(&self, request: &Parts) -> Result<Caller> {
+        let mut caller = Caller(None);
+        if let Some(authenticator) = &self.authenticator {
             // A browser adds cookies by itself, but never a bearer token.
             if bearer(&request.headers).is_none() {
-                access.origins.check_site(&request.headers, &request.uri)?;
+                self.origins.check_site(&request.headers, &request.uri)?;
             }
             let identity = authenticator.authenticate(request).await?;
             Limits::check_id("the user's id", identity.user.as_str())
@@ -78,14 +71,13 @@ impl FromRequestParts<Arc<Shared>> for Caller {
             tracing::Span::current().record("user", tracing::field::debug(&identity.user));
             caller.0 = Some(identity);
         }
-        if let Some(limiter) = &access.limiter {
+        if let Some(limiter) = &self.limiter {
             limiter.admit(caller.user(), std::time::Instant::now())?;
         }
         Ok(caller)
     }
-}
 
-impl Access {
+    /// Fails unless the caller's role in the workspace allows `action`.
     pub(super) async fn permit(
         &self,
         caller: &Caller,
@@ -98,7 +90,7 @@ impl Access {
         };
         let workspace = &scope.workspace;
         let role = self.roles.role(workspace, user).await?;
-        let role = role.ok_or_else(|| stranger(workspace, user))?;
+        let role = role.ok_or_else(|| not_a_member(workspace, user))?;
         let needs = match action {
             Action::Write if !role.can_write() => "write to",
             Action::Compact if !role.can_administer() => "compact",
@@ -109,7 +101,7 @@ impl Access {
     }
 }
 
-pub(super) fn stranger(workspace: &WorkspaceId, user: &UserId) -> Error {
+pub(super) fn not_a_member(workspace: &WorkspaceId, user: &UserId) -> Error {
     let message = format!("{user:?} is no member of the workspace {workspace:?}");
     Error::new(ErrorKind::Forbidden, message)
 }
@@ -132,7 +124,7 @@ impl RoleSource {
     }
 
     /// Those of `users` who are not members.
-    pub(super) async fn strangers(
+    pub(super) async fn non_members(
         &self,
         workspace: &WorkspaceId,
         mut users: Vec<UserId>,

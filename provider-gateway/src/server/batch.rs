@@ -21,16 +21,16 @@ pub(super) struct Batch {
 
 #[derive(Debug)]
 pub(super) enum Entry {
-    Fit(Operation),
+    Valid(Operation),
     Refused(Box<OpResult>, Option<GroupId>),
 }
 
 /// The results that the gateway gave, with gaps for those of the provider.
 #[derive(Debug)]
-pub(super) struct Verdicts(Vec<Option<Box<OpResult>>>);
+pub(super) struct OwnResults(Vec<Option<Box<OpResult>>>);
 
 impl Batch {
-    /// Fails only for what concerns the batch as a whole.
+    /// Parses a push. A malformed operation does not fail it, but becomes a refused entry.
     pub(super) fn parse(json: &[u8], limits: &Limits) -> Result<Self> {
         #[derive(Deserialize)]
         struct Envelope<'a> {
@@ -41,7 +41,7 @@ impl Batch {
             user: Option<UserId>,
         }
 
-        /// Takes no memory, however many operations there are.
+        /// Counts the operations without allocating memory for them.
         #[derive(Deserialize)]
         struct Count {
             ops: Vec<IgnoredAny>,
@@ -53,7 +53,7 @@ impl Batch {
             return Ok(Self {
                 scope: request.scope,
                 user: request.user,
-                entries: request.ops.into_iter().map(Entry::Fit).collect(),
+                entries: request.ops.into_iter().map(Entry::Valid).collect(),
             });
         }
         check_count(body::parse::<Count>(json)?.ops.len(), limits)?;
@@ -65,43 +65,46 @@ impl Batch {
         })
     }
 
-    /// What is left for the provider, without the groups of refused operations.
-    pub(super) fn split(self) -> (PushRequest, Verdicts) {
-        let mut culprits = HashMap::new();
+    /// Splits the batch into the request for the provider and the gateway's own results.
+    /// The whole group of a refused operation is kept from the provider.
+    pub(super) fn split(self) -> (PushRequest, OwnResults) {
+        let mut failed_groups = HashMap::new();
         for entry in &self.entries {
             if let Entry::Refused(result, Some(group)) = entry {
-                culprits.entry(group.clone()).or_insert(result.clone());
+                failed_groups.entry(group.clone()).or_insert(result.clone());
             }
         }
         let mut ops = Vec::with_capacity(self.entries.len());
-        let judge = |entry| match entry {
+        let own_result = |entry| match entry {
             Entry::Refused(result, _) => Some(result),
-            Entry::Fit(op) => match op.group.as_ref().and_then(|group| culprits.get(group)) {
-                Some(culprit) => Some(Box::new(OpResult::held_back(op.stamp.op_id, culprit))),
-                None => {
-                    ops.push(op);
-                    None
+            Entry::Valid(op) => {
+                match op.group.as_ref().and_then(|group| failed_groups.get(group)) {
+                    Some(culprit) => Some(Box::new(OpResult::held_back(op.stamp.op_id, culprit))),
+                    None => {
+                        ops.push(op);
+                        None
+                    }
                 }
-            },
+            }
         };
-        let verdicts = Verdicts(self.entries.into_iter().map(judge).collect());
+        let own_results = OwnResults(self.entries.into_iter().map(own_result).collect());
         (
             PushRequest::new(self.scope, ops).with_user(self.user),
-            verdicts,
+            own_results,
         )
     }
 }
 
 impl Entry {
     pub(super) fn refused(op_id: OpId, group: Option<GroupId>, reason: &Error) -> Self {
-        // Only the message: an application's error may have a cause that is not for callers.
+        // Only the message is sent. The cause of an application's error may be confidential.
         let reason = Error::new(reason.kind(), reason.message());
         Self::Refused(Box::new(OpResult::rejected(op_id, &reason)), group)
     }
 
     fn parse(raw: &RawValue) -> Self {
         let cause = match serde_json::from_str(raw.get()) {
-            Ok(op) => return Self::Fit(op),
+            Ok(op) => return Self::Valid(op),
             Err(cause) => body::brief(&cause),
         };
         let op = Payload::parse(raw.get()).ok();
@@ -117,10 +120,10 @@ impl Entry {
     }
 }
 
-impl Verdicts {
+impl OwnResults {
     /// Fills the gaps with the provider's results.
     pub(super) fn merge(self, results: Vec<OpResult>) -> Result<Vec<OpResult>> {
-        let gaps = self.0.iter().filter(|verdict| verdict.is_none()).count();
+        let gaps = self.0.iter().filter(|own| own.is_none()).count();
         if gaps != results.len() {
             let message = format!("{} results came for {gaps} operations", results.len());
             return Err(Error::new(ErrorKind::Backend, message));

@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 use synclane_core::{Error, ErrorKind, Limits, Result};
 use tokio::time::Instant;
 
+use super::concurrency::Permit;
 use super::failure::Failure;
-use super::turns::Turn;
 use crate::{codec, wire};
 
 /// The limit for every body but a push's. The longest table filter fits.
 pub(super) const SMALL_BYTES: usize = 256 << 10;
-/// A body that trickles in more slowly than this only ties the server up.
+/// A slower body is refused, so that a caller cannot hold memory and a connection for ever.
 const SLOWEST_BYTES_PER_SECOND: u64 = 512;
 
 /// The limit for a push's body. Beyond what [`Limits`] count, it has room for
@@ -62,13 +62,13 @@ async fn receive(body: Body, limit: usize, timeout: Duration) -> Result<Vec<u8>,
     let unfinished = |reason| {
         Failure::new(ErrorKind::Unavailable, reason).with_status(StatusCode::REQUEST_TIMEOUT)
     };
-    // A stated length costs the sender nothing, so it does not get all its memory at once.
+    // A sender can state any length, so at most 1 MiB is allocated before the bytes arrive.
     let mut bytes = Vec::with_capacity(stated.min(1 << 20));
     let mut chunks = body.into_data_stream();
     let began = Instant::now();
     loop {
-        let earned = Duration::from_secs(bytes.len() as u64 / SLOWEST_BYTES_PER_SECOND);
-        let deadline = Instant::now().min(began + earned) + timeout;
+        let extra_time = Duration::from_secs(bytes.len() as u64 / SLOWEST_BYTES_PER_SECOND);
+        let deadline = Instant::now().min(began + extra_time) + timeout;
         match tokio::time::timeout_at(deadline, chunks.next()).await {
             Ok(None) => return Ok(bytes),
             Ok(Some(Ok(chunk))) if bytes.len() + chunk.len() > limit => {
@@ -103,7 +103,7 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T> {
     let invalid = |message| Error::new(ErrorKind::Invalid, message);
     let text =
         std::str::from_utf8(body).map_err(|cause| invalid(format!("malformed JSON: {cause}")))?;
-    // serde would take an array of the members' values too.
+    // serde would also accept an array in the place of a struct.
     if !text.trim_start().starts_with('{') && serde_json::from_str::<IgnoredAny>(text).is_ok() {
         return Err(invalid(
             "malformed request: the body must be a JSON object".into(),
@@ -125,12 +125,12 @@ pub(super) async fn reply<T: Serialize + Send + 'static>(
     request: &HeaderMap,
     value: T,
     size: usize,
-    turn: Turn,
+    permit: Permit,
 ) -> Result<Response, Failure> {
-    /// A reader who stalls keeps the bytes in memory, and so must keep the turn.
+    /// Holds the permit until the bytes have been sent, because they use memory until then.
     struct Unsent {
         bytes: Bytes,
-        _turn: Turn,
+        _permit: Permit,
     }
 
     impl AsRef<[u8]> for Unsent {
@@ -142,7 +142,7 @@ pub(super) async fn reply<T: Serialize + Send + 'static>(
     let encoded = codec::encode(value, size, codec::takes_gzip(request)).await?;
     let unsent = Unsent {
         bytes: encoded.bytes,
-        _turn: turn,
+        _permit: permit,
     };
     let mut response = Body::from(Bytes::from_owner(unsent)).into_response();
     let headers = response.headers_mut();

@@ -5,25 +5,22 @@ use std::time::Duration;
 use synclane_core::{Error, ErrorKind, Result, RetentionPolicy, SyncProvider, Token};
 
 use super::access::{Access, RoleSource};
-use super::gateway::Shared;
+use super::auth::{Auth, OperationCheck, Roles};
+use super::gateway::Gateway;
 use super::metrics::Metrics;
 use super::origin::Origins;
-use super::rate::Limiter;
+use super::rate::{Limiter, RateLimit};
+use super::settings::Settings;
+use super::state::Shared;
 use super::stream::Streams;
-use super::{Auth, Gateway, OperationCheck, RateLimit, Roles};
 
 const STREAMS_PER_USER: usize = 100;
 
-#[derive(Clone, Debug)]
-pub(super) struct Settings {
-    pub(super) retention: RetentionPolicy,
-    pub(super) compaction_interval: Option<Duration>,
-    pub(super) heartbeat: Duration,
-    pub(super) membership_interval: Duration,
-    pub(super) client_timeout: Duration,
-    pub(super) shutdown_grace: Duration,
-    pub(super) streams_per_user: usize,
-    pub(super) metrics_token: Option<Token>,
+impl Gateway {
+    /// Starts setting up a gateway that serves `provider` to those whom `auth` admits.
+    pub fn builder(provider: Arc<dyn SyncProvider>, auth: Auth) -> GatewayBuilder {
+        GatewayBuilder::new(provider, auth)
+    }
 }
 
 /// Sets up a [`Gateway`].
@@ -39,8 +36,8 @@ pub struct GatewayBuilder {
 }
 
 impl GatewayBuilder {
-    pub(super) fn new(provider: Arc<dyn SyncProvider>, auth: Auth) -> Self {
-        // Without users, one allowance would have to do for everybody.
+    fn new(provider: Arc<dyn SyncProvider>, auth: Auth) -> Self {
+        // Without authentication all callers would share one limit, so there is none.
         let has_users = auth.authenticator.is_some();
         Self {
             provider,
@@ -150,7 +147,15 @@ impl GatewayBuilder {
             Some(roles) => RoleSource::Application(roles),
             None => RoleSource::Provider(Arc::clone(&self.provider)),
         };
-        let metrics = Arc::<Metrics>::default();
+        let metrics = Arc::new(Metrics::new().map_err(|cause| {
+            Error::new(ErrorKind::Invalid, "cannot set up the metrics").with_source(cause)
+        })?);
+        let streams = Streams::new(
+            Arc::clone(&self.provider),
+            Arc::clone(&metrics),
+            roles.clone(),
+            self.settings.clone(),
+        );
         Ok(Gateway(Arc::new(Shared {
             access: Access {
                 authenticator: self.auth.authenticator,
@@ -159,12 +164,12 @@ impl GatewayBuilder {
                 roles,
                 check: self.check,
             },
-            streams: Streams::new(Arc::clone(&self.provider), Arc::clone(&metrics)),
+            streams,
             provider: self.provider,
             settings: self.settings,
             metrics,
-            probe: Default::default(),
-            turns: Default::default(),
+            health: Default::default(),
+            concurrency: Default::default(),
             closed: Default::default(),
             limits: Default::default(),
         })))

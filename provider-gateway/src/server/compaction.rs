@@ -1,15 +1,23 @@
 //! Compaction on a timer.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use synclane_core::{Compaction, Error};
 
-use super::gateway::Shared;
+use super::state::Shared;
 
 /// The first round comes soon, or a gateway that is restarted often would never compact.
 const FIRST_ROUND: Duration = Duration::from_secs(60);
 
-pub(super) async fn periodically(shared: &Shared) {
+pub(super) async fn run_until_closed(shared: Arc<Shared>) {
+    shared
+        .closed
+        .run_until_cancelled(periodically(&shared))
+        .await;
+}
+
+async fn periodically(shared: &Shared) {
     let interval = shared.settings.compaction_interval;
     let Some((interval, compaction)) = interval.zip(shared.provider.compaction()) else {
         return;
@@ -24,7 +32,7 @@ pub(super) async fn periodically(shared: &Shared) {
 /// Compacts each workspace in turn. One that fails does not hold up the rest.
 async fn round(shared: &Shared, compaction: &dyn Compaction) {
     let report = |error: Error| {
-        shared.metrics.compaction_failures.add(1);
+        shared.metrics.compaction_failures.inc();
         tracing::warn!(cause = ?format!("{error:#}"), "compaction failed");
     };
     let workspaces = match compaction.workspaces().await {

@@ -21,7 +21,7 @@ pub(super) struct Failure {
 }
 
 impl Failure {
-    /// A failure whose message is fit to show, whatever its kind.
+    /// A failure whose message is safe to show to the caller, whatever its kind.
     pub(super) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         Self {
             status: wire::status_of(kind).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
@@ -44,7 +44,7 @@ impl Failure {
     }
 
     /// Like `from`, for an error that has been logged already.
-    pub(super) fn quietly(error: &Error) -> Self {
+    pub(super) fn without_logging(error: &Error) -> Self {
         let mut failure = match error.kind() {
             kind if is_for_caller(kind) => Self::new(kind, error.message()),
             ErrorKind::Unavailable | ErrorKind::Closed | ErrorKind::Protocol => {
@@ -72,8 +72,8 @@ pub(super) fn log(error: &Error) {
     }
 }
 
-/// Takes an error of the provider. If the backend refuses the gateway's own
-/// credentials, the caller's are not to blame.
+/// Adapts an error of the provider. If the backend refuses the gateway's own credentials,
+/// the caller must not get a 401, because a new token would not help.
 pub(super) fn from_backend(error: Error) -> Error {
     match error.kind() {
         ErrorKind::Unauthenticated => {
@@ -86,7 +86,7 @@ pub(super) fn from_backend(error: Error) -> Error {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         log(&error);
-        Self::quietly(&error)
+        Self::without_logging(&error)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Keeping foreign web pages out.
+//! CORS, and the checks that refuse requests from the web pages of other origins.
 
 use std::time::Duration;
 
@@ -11,14 +11,14 @@ use url::{Host, Position, Url};
 
 use crate::wire;
 
-/// The origins whose pages may call the gateway, as browsers spell them.
+/// The origins whose pages may call the gateway, in the form that browsers send.
 #[derive(Debug)]
 pub(super) struct Origins(Vec<HeaderValue>);
 
 impl Origins {
     pub(super) fn new(origins: &[String]) -> Result<Self> {
         let parse = |origin: &String| {
-            spell(origin).ok_or_else(|| {
+            normalize(origin).ok_or_else(|| {
                 let message = format!("{origin:?} is no origin like \"https://app.example.com\"");
                 Error::new(ErrorKind::Invalid, message)
             })
@@ -38,11 +38,11 @@ impl Origins {
         })
     }
 
-    /// Refuses a request that a browser made for a page of another origin, unless
-    /// that is named. A request with neither header is not a page's.
+    /// Refuses a request that a browser made for a page of another origin, unless that
+    /// origin is allowed. A request with neither `Origin` nor `Sec-Fetch-Site` is not from a page.
     pub(super) fn check_site(&self, headers: &HeaderMap, uri: &Uri) -> Result<()> {
         let origin = headers.get(ORIGIN);
-        let is_welcome = match (origin, headers.get("sec-fetch-site")) {
+        let is_allowed = match (origin, headers.get("sec-fetch-site")) {
             (Some(origin), _) if self.0.contains(origin) => true,
             (_, Some(site)) => site == "same-origin" || site == "none",
             (Some(origin), None) => {
@@ -53,12 +53,12 @@ impl Origins {
             (None, None) => true,
         };
         let message = "the request comes from a web page whose origin the gateway does not allow";
-        (is_welcome.then_some(())).ok_or_else(|| Error::new(ErrorKind::Forbidden, message))
+        (is_allowed.then_some(())).ok_or_else(|| Error::new(ErrorKind::Forbidden, message))
     }
 }
 
-/// Refuses a request for a host that is not local. A page can point a name of its
-/// own at this machine, and is then of the same origin; but the name shows here.
+/// Refuses a request for a host that is not local. This stops DNS rebinding, in which a
+/// web page points its own name at this machine to pass the check of its origin.
 pub(super) fn check_local(headers: &HeaderMap, uri: &Uri) -> Result<()> {
     let is_local = |text: &str| {
         let authority = text.parse::<Authority>().ok();
@@ -75,7 +75,7 @@ fn host<'a>(headers: &'a HeaderMap, uri: &'a Uri) -> Option<&'a str> {
     header.or(uri.authority().map(Authority::as_str))
 }
 
-fn spell(origin: &str) -> Option<HeaderValue> {
+fn normalize(origin: &str) -> Option<HeaderValue> {
     let url = Url::parse(origin).ok()?;
     let is_bare = url.has_host()
         && !origin.contains(['*', '@'])

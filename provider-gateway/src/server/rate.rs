@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use synclane_core::{Error, ErrorKind, Result, UserId};
 
-use super::registry::prune;
+use super::weak_map::prune;
 
 /// How many requests one user may make of one gateway.
 ///
@@ -15,7 +15,7 @@ use super::registry::prune;
 pub struct RateLimit {
     /// Requests a second, in the long run.
     pub per_second: u32,
-    /// Requests at once, after a rest.
+    /// How many requests may come at once after a quiet period.
     pub burst: u32,
 }
 

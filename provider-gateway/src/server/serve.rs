@@ -1,7 +1,8 @@
-//! A server for the gateway alone.
+//! An HTTP server for a gateway that is not mounted in an application.
 
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -15,38 +16,39 @@ use tokio::task::JoinSet;
 use tower::ServiceExt;
 
 use super::socket::Socket;
-use super::{Gateway, router};
+use super::state::Shared;
+use super::{compaction, routes};
 
 /// Bounds the head of a request, and what is queued for a slow reader.
 const BUFFER_BYTES: usize = 128 << 10;
 
 pub(super) async fn serve(
-    gateway: Gateway,
+    shared: Arc<Shared>,
     listener: TcpListener,
     shutdown: impl Future<Output = ()>,
 ) -> Result<()> {
     let address = listener.local_addr().map_err(|cause| {
         Error::new(ErrorKind::Invalid, "the listener has no address").with_source(cause)
     })?;
-    check_exposure(address, gateway.0.access.authenticator.is_some())?;
-    let app = gateway.router().fallback(router::not_found);
+    check_exposure(address, shared.access.authenticator.is_some())?;
+    let app = routes::with_middleware(routes::all(), &shared).fallback(routes::not_found);
     // Dropping the set, as when this future is dropped, ends all its tasks.
     let mut tasks = JoinSet::new();
-    tasks.spawn(gateway.clone().compact_periodically());
+    tasks.spawn(compaction::run_until_closed(Arc::clone(&shared)));
 
     let mut shutdown = pin!(shutdown);
     loop {
         tokio::select! {
             () = &mut shutdown => break,
-            () = gateway.0.closed.cancelled() => break,
+            () = shared.closed.cancelled() => break,
             Some(_) = tasks.join_next() => {}
             accepted = listener.accept() => match accepted {
                 Ok((stream, peer)) => {
-                    tasks.spawn(converse(gateway.clone(), app.clone(), stream, peer));
+                    tasks.spawn(serve_connection(Arc::clone(&shared), app.clone(), stream, peer));
                 }
                 Err(cause) if cause.kind() == std::io::ErrorKind::ConnectionAborted => {}
                 Err(cause) => {
-                    // Most likely out of file descriptors, which passes.
+                    // The usual cause is a lack of file descriptors, which is temporary.
                     tracing::warn!(%cause, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(250)).await;
                 }
@@ -55,9 +57,9 @@ pub(super) async fn serve(
     }
 
     drop(listener);
-    gateway.close();
+    shared.closed.cancel();
     let finished = async { while tasks.join_next().await.is_some() {} };
-    let grace = gateway.0.settings.shutdown_grace;
+    let grace = shared.settings.shutdown_grace;
     if tokio::time::timeout(grace, finished).await.is_err() {
         tracing::warn!(
             connections = tasks.len(),
@@ -68,7 +70,8 @@ pub(super) async fn serve(
     Ok(())
 }
 
-/// The check of `Host` stops only browsers: any other program can send what it likes.
+/// Refuses to serve other machines without authentication. The check of the `Host` header
+/// is not enough, because any program but a browser can forge that header.
 fn check_exposure(address: SocketAddr, authenticates: bool) -> Result<()> {
     if authenticates || address.ip().to_canonical().is_loopback() {
         return Ok(());
@@ -78,9 +81,8 @@ fn check_exposure(address: SocketAddr, authenticates: bool) -> Result<()> {
     Err(Error::new(ErrorKind::Invalid, message))
 }
 
-async fn converse(gateway: Gateway, app: Router, stream: TcpStream, peer: SocketAddr) {
-    let shared = &gateway.0;
-    let _counted = shared.metrics.connections.hold();
+async fn serve_connection(shared: Arc<Shared>, app: Router, stream: TcpStream, peer: SocketAddr) {
+    let _counted = shared.metrics.count_connection();
     if let Err(cause) = stream.set_nodelay(true) {
         tracing::debug!(%cause, "cannot set TCP_NODELAY");
     }

@@ -1,4 +1,4 @@
-//! A connection that gives up on a peer who does not read.
+//! A TCP connection whose writes time out when the peer has stopped reading.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -29,8 +29,9 @@ impl Socket {
         }
     }
 
-    /// Closes after hearing the peer out for a moment. Closing on unread bytes
-    /// resets the connection, and can cost the peer an early answer such as a 413.
+    /// Closes the connection after discarding what the peer still sends, for a short time.
+    /// Closing with unread bytes resets the connection, and the peer may then lose an early
+    /// answer such as a 413.
     pub(super) async fn close(mut self) {
         let drain = async {
             let _ = self.stream.shutdown().await;

@@ -15,11 +15,11 @@ use crate::pool::{self, Pool, PoolSettings};
 use crate::wire;
 
 /// However many tokens name unknown keys, fetches are this far apart.
-const SPACING: Duration = Duration::from_secs(1);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(1);
 /// After a failed fetch, known keys are used without another try for this long.
-const RESPITE: Duration = Duration::from_secs(30);
-/// How long past their lifetime keys outlast an outage of their publisher.
-const GRACE: Duration = Duration::from_secs(24 * 60 * 60);
+const RETRY_INTERVAL: Duration = Duration::from_secs(30);
+/// While the publisher is down, keys are still used for this long after their lifetime.
+const STALE_KEY_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BYTES: usize = 1 << 20;
 
@@ -58,10 +58,10 @@ impl Jwks {
         if !fresh.is_empty() {
             return Ok(fresh);
         }
-        let usable = lifetime.saturating_add(GRACE);
+        let usable = lifetime.saturating_add(STALE_KEY_LIFETIME);
         if self.cached(id, usable).is_empty() {
             let mut last = self.last_fetch.lock().await;
-            // Only a fetch that began after the token came is sure to know its key.
+            // Only a fetch that began after the token arrived is sure to find a new key.
             if last.as_ref().is_none_or(|(began, _)| *began < asked) {
                 self.refresh(&mut last).await;
             }
@@ -70,7 +70,7 @@ impl Jwks {
             }
         } else if let Ok(mut last) = self.last_fetch.try_lock() {
             // One caller renews the set, and the others carry on with the old one.
-            if !matches!(&*last, Some((began, Err(_))) if began.elapsed() < RESPITE) {
+            if !matches!(&*last, Some((began, Err(_))) if began.elapsed() < RETRY_INTERVAL) {
                 self.refresh(&mut last).await;
             }
         }
@@ -79,9 +79,9 @@ impl Jwks {
 
     fn cached(&self, id: Option<&str>, max_age: Duration) -> Vec<Arc<Key>> {
         let known = self.known.lock();
-        let young = known.iter().filter(|(at, _)| at.elapsed() <= max_age);
+        let unexpired = known.iter().filter(|(at, _)| at.elapsed() <= max_age);
         let fits = |key: &&Arc<Key>| id.is_none() || key.id.is_none() || key.id.as_deref() == id;
-        young
+        unexpired
             .flat_map(|(_, keys)| keys)
             .filter(fits)
             .cloned()
@@ -91,9 +91,9 @@ impl Jwks {
     async fn refresh(&self, last: &mut Option<(Instant, Result<()>)>) {
         let unavailable = || Error::new(ErrorKind::Unavailable, "cannot fetch the JWKS");
         if let Some((began, _)) = last {
-            tokio::time::sleep_until(*began + SPACING).await;
+            tokio::time::sleep_until(*began + MIN_FETCH_INTERVAL).await;
         }
-        // Noted first, so that the spacing holds when the caller goes away meanwhile.
+        // The attempt is recorded first, so that it counts even if this future is dropped.
         let (began, outcome) = last.insert((Instant::now(), Err(unavailable())));
         match self.fetch().await {
             Ok(keys) => {

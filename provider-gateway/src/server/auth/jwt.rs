@@ -6,15 +6,15 @@ use async_trait::async_trait;
 use axum::http::HeaderMap;
 use axum::http::header::COOKIE;
 use axum::http::request::Parts;
-use jsonwebtoken::errors::ErrorKind as Fault;
+use jsonwebtoken::errors::ErrorKind as JwtError;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::Deserialize;
 use synclane_core::{
     Error, ErrorKind, Limits, Payload, Result, SystemClock, Timestamp, Token, UserId, WallClock,
 };
 
+use super::authenticator::{Authenticator, Identity, bearer};
 use super::jwks::Jwks;
-use super::{Authenticator, Identity, bearer};
 
 /// RFC 7518 asks for a key as long as the hash. A shorter one can be guessed
 /// offline from any token.
@@ -150,7 +150,8 @@ impl Jwt {
 
     fn verify(&self, token: &str, key: &DecodingKey, algorithm: Algorithm) -> Result<Payload> {
         let mut rules = Validation::new(algorithm);
-        // The library's leeway suits `nbf`. Expiry is judged exactly, in `identity`.
+        // The library allows a minute of leeway. That suits `nbf`, but expiry must be exact,
+        // so `identity` checks it.
         rules.validate_exp = false;
         rules.validate_nbf = true;
         rules.required_spec_claims.insert("sub".into());
@@ -207,7 +208,7 @@ fn identity(claims: Payload, now: Timestamp) -> Result<Identity> {
 }
 
 fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    // By bytes, since another cookie of the site need not be ASCII.
+    // This works on bytes, because another cookie of the site need not be ASCII.
     let lines = headers.get_all(COOKIE).into_iter();
     let value = lines
         .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
@@ -215,14 +216,14 @@ fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     Some(std::str::from_utf8(value).ok()?.trim_matches('"'))
 }
 
-fn explain(fault: &Fault) -> Error {
-    match fault {
-        Fault::InvalidSignature => refused("the token's signature is wrong"),
-        Fault::InvalidAlgorithm => refused("the token is signed by another algorithm"),
-        Fault::InvalidIssuer => refused("the token is of another issuer"),
-        Fault::InvalidAudience => refused("the token's audience is not this gateway's"),
-        Fault::ImmatureSignature => refused("the token is not valid yet"),
-        Fault::MissingRequiredClaim(claim) => refused(format!("the token has no `{claim}`")),
+fn explain(error: &JwtError) -> Error {
+    match error {
+        JwtError::InvalidSignature => refused("the token's signature is wrong"),
+        JwtError::InvalidAlgorithm => refused("the token is signed by another algorithm"),
+        JwtError::InvalidIssuer => refused("the token is of another issuer"),
+        JwtError::InvalidAudience => refused("the token's audience is not this gateway's"),
+        JwtError::ImmatureSignature => refused("the token is not valid yet"),
+        JwtError::MissingRequiredClaim(claim) => refused(format!("the token has no `{claim}`")),
         _ => refused("the token is malformed"),
     }
 }

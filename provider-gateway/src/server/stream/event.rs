@@ -14,7 +14,7 @@ pub(super) fn size(page: &Page) -> usize {
 }
 
 pub(super) async fn changes(page: Page, metrics: &Metrics) -> Result<Bytes> {
-    metrics.encodings.add(1);
+    metrics.encodings.inc();
     let size = size(&page);
     codec::offload(size, move || {
         let mut event = format!("event: changes\nid: {}\ndata: ", page.next_cursor).into_bytes();

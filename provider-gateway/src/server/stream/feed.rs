@@ -17,7 +17,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::event;
 use crate::server::failure::{self, from_backend};
 use crate::server::metrics::Metrics;
-use crate::server::registry::Registry;
+use crate::server::weak_map::WeakMap;
 
 /// The window holds the latest page, and older ones up to this size in all.
 const WINDOW_BYTES: usize = 2 << 20;
@@ -33,17 +33,17 @@ pub(super) struct Feeds {
     pub(super) provider: Arc<dyn SyncProvider>,
     pub(super) metrics: Arc<Metrics>,
     /// By workspace and `latest_only`. Other filters are applied afterwards.
-    running: Registry<(WorkspaceId, bool), Feed>,
+    running: WeakMap<(WorkspaceId, bool), Feed>,
 }
 
-/// It runs for as long as somebody holds it.
+/// One subscription to the provider. It runs until the last stream drops it.
 pub(super) struct Feed {
     pub(super) window: watch::Receiver<Window>,
     _running: DropGuard,
 }
 
-/// A place in one history. A version alone is not: after a restore, the same
-/// version is given out again.
+/// A place in the log. It needs the checkpoint, because after a restore the same versions
+/// are given out again for other changes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Position {
     pub(super) cursor: Version,
@@ -51,11 +51,12 @@ pub(super) struct Position {
 }
 
 impl Position {
-    pub(super) fn is_that_of(&self, request: &PullRequest) -> bool {
+    pub(super) fn matches(&self, request: &PullRequest) -> bool {
         self.cursor == request.cursor && self.checkpoint == request.checkpoint
     }
 }
 
+/// The latest pages of a feed.
 pub(super) struct Window {
     frames: VecDeque<Arc<Frame>>,
     bytes: usize,
@@ -72,7 +73,7 @@ pub(super) struct Frame {
     number: u64,
     size: usize,
     pub(super) page: Page,
-    /// By the changes selected, so that filters which come to the same share one.
+    /// Keyed by which changes were selected, so that filters with the same result share one.
     encodings: Mutex<Vec<(Vec<bool>, Slot)>>,
 }
 
@@ -81,7 +82,7 @@ impl Feeds {
         Self {
             provider,
             metrics,
-            running: Registry::default(),
+            running: WeakMap::default(),
         }
     }
 
@@ -117,7 +118,7 @@ impl Feeds {
         let error = loop {
             match tokio::time::timeout(WINDOW_AGE, pages.next()).await {
                 Ok(Some(Ok(page))) => {
-                    self.metrics.shared_reads.add(1);
+                    self.metrics.shared_reads.inc();
                     publisher.send_if_modified(|window| window.publish(page));
                 }
                 Ok(Some(Err(error))) => break from_backend(error),
@@ -145,12 +146,12 @@ pub(super) fn unfiltered(reader: &PullRequest) -> PullRequest {
 }
 
 impl Window {
-    /// The frame that starts exactly where `reader` is, unless it is one of the
-    /// first `outdated`.
+    /// The frame that starts exactly where `reader` is, unless its number is below
+    /// `outdated`.
     pub(super) fn frame_for(&self, reader: &PullRequest, outdated: u64) -> Option<Arc<Frame>> {
         let index = (self.frames).partition_point(|frame| frame.from.cursor < reader.cursor);
         let frame = self.frames.get(index)?;
-        (frame.from.is_that_of(reader) && frame.number >= outdated).then(|| Arc::clone(frame))
+        (frame.from.matches(reader) && frame.number >= outdated).then(|| Arc::clone(frame))
     }
 
     /// Adds a page, and says whether it moved the tip.

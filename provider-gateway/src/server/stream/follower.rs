@@ -1,8 +1,8 @@
-//! One stream's way through the log.
+//! Gets the pages of one stream, from the shared feed or from the provider.
 //!
-//! A follower takes a shared frame only if that starts at its own cursor *and*
-//! checkpoint. Anywhere else it asks the provider, which checks the checkpoint.
-//! So it is never carried from one history into another.
+//! A follower takes a frame of the feed only if the frame starts at the follower's own
+//! cursor *and* checkpoint. Otherwise it reads from the provider, which checks the
+//! checkpoint. So a stream cannot miss that the backend was restored.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,8 +17,8 @@ use super::event;
 use super::feed::{self, Feed, Feeds, Frame, Window};
 use crate::server::failure::{Failure, from_backend};
 
-/// How long to wait for a feed that is somewhere else before asking the provider again.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long to wait for a feed that is at another position before reading from the provider.
+const FEED_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Follower {
     feeds: Arc<Feeds>,
@@ -27,28 +27,32 @@ pub(super) struct Follower {
     last_read: Read,
 }
 
+/// A follower's connection to the feed.
 struct Link {
     _feed: Arc<Feed>,
     window: watch::Receiver<Window>,
-    /// Frames published before the last own read may be of a history that a
-    /// restore has undone since, unknown to the feed.
+    /// How many frames the feed had published when this follower last read from the
+    /// provider. They are not used, because the feed may not have noticed a restore yet.
     outdated: u64,
 }
 
-/// What the last own read found.
+/// What the follower's last read from the provider found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Read {
     /// There is more, or may be by now.
     More,
+    /// It read some changes, up to the head.
     Head,
+    /// There was nothing new.
     Nothing,
 }
 
+/// What a follower does next.
 enum Step {
     Take(Arc<Frame>),
     /// Wait until the feed has passed this version.
     Await(Version),
-    /// Likewise, but the feed is not where it should be, so not for ever.
+    /// The same with a time-out, because the feed is not at the expected position.
     AwaitBriefly(Version),
     Read,
     Leave(Error),
@@ -108,15 +112,15 @@ impl Follower {
                 return Ok(None);
             }
             Step::AwaitBriefly(version) => {
-                if timeout(PATIENCE, link.passed(version)).await.is_ok() {
+                if timeout(FEED_TIMEOUT, link.passed(version)).await.is_ok() {
                     self.last_read = Read::More;
                     return Ok(None);
                 }
             }
             Step::Read => {}
-            // That is the feed's verdict. This reader may be of the new history already.
+            // The feed was on the old history, but this stream may be on the new one already.
             Step::Leave(error) if error.kind() == ErrorKind::HistoryDiverged => self.link = None,
-            Step::Leave(error) => return Err(Failure::quietly(&error)),
+            Step::Leave(error) => return Err(Failure::without_logging(&error)),
         }
         Ok(Box::pin(self.catch_up()).await?)
     }
@@ -143,7 +147,7 @@ impl Follower {
                 asked = feed::unfiltered(&asked).with_limit(gap);
             }
         }
-        self.feeds.metrics.own_reads.add(1);
+        self.feeds.metrics.own_reads.inc();
         let mut page = (self.feeds.provider.pull(asked).await).map_err(from_backend)?;
         page.changes.retain(|change| self.request.selects(change));
         self.last_read = match (page.next_cursor > self.request.cursor, page.has_more) {
@@ -171,7 +175,7 @@ impl Link {
             Step::Leave(feed::ended())
         } else if let Some(frame) = window.frame_for(reader, self.outdated) {
             Step::Take(frame)
-        } else if window.tip.is_that_of(reader) {
+        } else if window.tip.matches(reader) {
             Step::Await(tip)
         } else if reader.cursor > tip {
             Step::AwaitBriefly(reader.cursor.previous())

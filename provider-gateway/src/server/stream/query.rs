@@ -5,7 +5,10 @@ use serde_json::{Value, json};
 use synclane_core::{Error, ErrorKind, Limits, PullRequest, Result, Scope, Version};
 
 /// The request, and whether its cursor is to be the head.
-pub(super) fn parse(query: &str, headers: &HeaderMap) -> Result<(PullRequest, bool)> {
+pub(in crate::server) fn parse_query(
+    query: &str,
+    headers: &HeaderMap,
+) -> Result<(PullRequest, bool)> {
     let pairs: Vec<_> = url::form_urlencoded::parse(query.as_bytes()).collect();
     let all = |name: &'static str| {
         let named = pairs.iter().filter(move |(key, _)| key == name);

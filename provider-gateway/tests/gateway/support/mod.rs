@@ -12,7 +12,7 @@ use synclane_core::*;
 use synclane_gateway::{
     Auth, Gateway, GatewayBuilder, GatewayProvider, GatewayProviderBuilder, Jwt,
 };
-use tokio::net::TcpListener;
+pub(crate) use synclane_test_support::{host, http, listen};
 use tokio::task::JoinHandle;
 
 pub(crate) use self::events::Events;
@@ -90,32 +90,6 @@ impl Server {
             .parse()
             .unwrap()
     }
-}
-
-pub(crate) async fn listen() -> (TcpListener, String) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
-    (listener, url)
-}
-
-/// Serves `app` for the rest of the test, and gives its URL.
-pub(crate) async fn host(app: axum::Router) -> String {
-    let (listener, url) = listen().await;
-    tokio::spawn(axum::serve(listener, app).into_future());
-    url
-}
-
-/// A client that adds nothing and decompresses nothing.
-pub(crate) fn http() -> reqwest::Client {
-    #[allow(deprecated, reason = "no TLS is spoken here")]
-    let ring = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ClientConfig::builder_with_provider(ring)
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(rustls::RootCertStore::empty())
-        .with_no_client_auth();
-    let builder = reqwest::Client::builder().tls_backend_preconfigured(tls);
-    builder.no_proxy().no_gzip().build().unwrap()
 }
 
 pub(crate) async fn send(request: RequestBuilder) -> Response {

@@ -10,7 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use synclane::gateway::GatewayProvider;
 use synclane::{Replica, Status, Token, TokenRequest, TokenSource, async_trait};
-use tokio::net::TcpListener;
+use synclane_test_support::http;
+pub(crate) use synclane_test_support::{host, listen};
 
 pub(crate) use self::link::{Link, Weather};
 pub(crate) use self::load::Load;
@@ -85,29 +86,4 @@ impl TokenSource for Login {
     async fn token(&self, _: TokenRequest) -> synclane::Result<Option<Token>> {
         Ok(self.0.lock().clone())
     }
-}
-
-pub(crate) async fn listen() -> (TcpListener, String) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
-    (listener, url)
-}
-
-/// Serves `app` for the rest of the test, and gives its URL.
-pub(crate) async fn host(app: axum::Router) -> String {
-    let (listener, url) = listen().await;
-    tokio::spawn(axum::serve(listener, app).into_future());
-    url
-}
-
-fn http() -> reqwest::Client {
-    #[allow(deprecated, reason = "no TLS is spoken here")]
-    let ring = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = rustls::ClientConfig::builder_with_provider(ring)
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(rustls::RootCertStore::empty())
-        .with_no_client_auth();
-    let builder = reqwest::Client::builder().tls_backend_preconfigured(tls);
-    builder.no_proxy().no_gzip().build().unwrap()
 }

@@ -5,20 +5,21 @@ use std::sync::Arc;
 use synclane_core::UserId;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::registry::Registry;
+use super::weak_map::WeakMap;
 
-/// How many of a user's requests are worked on at once. The rest wait, unread.
+/// How many of a user's requests are worked on at once. The others wait, and their
+/// bodies are not read yet.
 const AT_ONCE: usize = 32;
 
 /// Held from before a body is read until its answer has been written.
-pub(super) type Turn = Option<OwnedSemaphorePermit>;
+pub(super) type Permit = Option<OwnedSemaphorePermit>;
 
 #[derive(Default)]
-pub(super) struct Turns(Registry<UserId, Semaphore>);
+pub(super) struct ConcurrencyLimit(WeakMap<UserId, Semaphore>);
 
-impl Turns {
-    /// Where nobody signs in, nobody waits.
-    pub(super) async fn take(&self, user: Option<&UserId>) -> Turn {
+impl ConcurrencyLimit {
+    /// Waits until `user` may have another request worked on. Without a user there is no limit.
+    pub(super) async fn acquire(&self, user: Option<&UserId>) -> Permit {
         let queue: Arc<Semaphore> =
             self.0
                 .share(user?.clone(), |_| true, || Semaphore::new(AT_ONCE));
@@ -34,8 +35,8 @@ mod tests {
 
     #[test]
     fn a_user_waits_only_for_their_own_requests() {
-        let (turns, ada, bob) = (Turns::default(), "ada".into(), "bob".into());
-        let take = |user| turns.take(Some(user)).now_or_never();
+        let (limit, ada, bob) = (ConcurrencyLimit::default(), "ada".into(), "bob".into());
+        let take = |user| limit.acquire(Some(user)).now_or_never();
         let mut held = Vec::from_iter((0..AT_ONCE).map(|_| take(&ada).unwrap()));
         assert!(take(&ada).is_none() && take(&bob).is_some());
         held.pop();

@@ -12,23 +12,23 @@ use synclane_core::{
     Compacted, CursorReport, Page, ProviderInfo, PullRequest, PushRequest, PushResponse,
 };
 
-use super::failure::Failure;
-use super::{body, router, stream};
+use crate::server::failure::Failure;
+use crate::server::{body, stream};
 use crate::wire::{self, ErrorBody, GcRequest};
 
 static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
 
 pub(super) async fn serve(uri: OriginalUri, headers: HeaderMap) -> Result<Response, Failure> {
-    let prefix = uri.path().strip_suffix(router::OPENAPI);
+    let prefix = uri.path().strip_suffix(wire::OPENAPI);
     let prefix = prefix.filter(|prefix| !prefix.is_empty()).unwrap_or("/");
     let mut document = DOCUMENT.clone();
     document["servers"] = json!([{ "url": prefix }]);
     body::reply(&headers, document, 32 << 10, None).await
 }
 
-struct Describer(SchemaGenerator);
+struct RouteSchemas(SchemaGenerator);
 
-impl Describer {
+impl RouteSchemas {
     fn json<T: JsonSchema>(&mut self) -> Value {
         json!({ wire::JSON: { "schema": self.0.subschema_for::<T>() } })
     }
@@ -52,7 +52,7 @@ impl Describer {
     }
 
     /// A route that needs no user.
-    fn open(&mut self, id: &str, summary: &str, answer: Value) -> Value {
+    fn public(&mut self, id: &str, summary: &str, answer: Value) -> Value {
         let mut route = self.route(id, summary, answer);
         route["security"] = json!([]);
         json!({ "get": route })
@@ -69,7 +69,7 @@ struct Done {
 fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
-    let mut api = Describer(settings.into_generator());
+    let mut api = RouteSchemas(settings.into_generator());
     let text = |kind: &str| json!({ kind: { "schema": { "type": "string" } } });
     let (info, done) = (api.json::<ProviderInfo>(), api.json::<Done>());
 
@@ -85,9 +85,9 @@ fn document() -> Value {
         wire::GC_CHANGE_LOG: api.post::<GcRequest, Compacted>("gcChangeLog", gc),
         wire::GC_TOMBSTONES: api.post::<GcRequest, Compacted>("gcTombstones", gc),
         wire::INFO: { "get": api.route("info", "Limits, capabilities and the caller.", info) },
-        wire::HEALTH: api.open("health", "Whether the backend answers.", done),
-        router::METRICS: api.open("metrics", "Prometheus metrics.", text("text/plain")),
-        router::OPENAPI: api.open("openapi", "This document.", json!({ wire::JSON: {} })),
+        wire::HEALTH: api.public("health", "Whether the backend answers.", done),
+        wire::METRICS: api.public("metrics", "Prometheus metrics.", text("text/plain")),
+        wire::OPENAPI: api.public("openapi", "This document.", json!({ wire::JSON: {} })),
     });
     json!({
         "openapi": "3.1.0",

@@ -1,4 +1,8 @@
-//! The routes, and what is done around each of them.
+//! The routes, and the middleware that runs around each of them.
+
+mod monitoring;
+mod openapi;
+mod sync;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -15,12 +19,9 @@ use synclane_core::{Error, ErrorKind};
 use tracing::Instrument;
 
 use super::failure::Failure;
-use super::gateway::Shared;
-use super::{health, openapi, origin, stream, sync};
+use super::origin;
+use super::state::Shared;
 use crate::wire;
-
-pub(super) const METRICS: &str = "/metrics";
-pub(super) const OPENAPI: &str = "/openapi.json";
 
 const ROUTES: [&str; 10] = [
     wire::PUSH,
@@ -31,36 +32,41 @@ const ROUTES: [&str; 10] = [
     wire::GC_TOMBSTONES,
     wire::INFO,
     wire::HEALTH,
-    METRICS,
-    OPENAPI,
+    wire::METRICS,
+    wire::OPENAPI,
 ];
 
 type Routes = Router<Arc<Shared>>;
 
+/// The routes under `/api/sync`.
 pub(super) fn sync() -> Routes {
     Router::new()
         .route(wire::PUSH, post(sync::push))
         .route(wire::PULL, post(sync::pull))
-        .route(wire::STREAM, get(stream::open))
+        .route(wire::STREAM, get(sync::stream))
         .route(wire::UPDATE_CURSOR, post(sync::update_cursor))
         .route(wire::GC_CHANGE_LOG, post(sync::gc))
         .route(wire::GC_TOMBSTONES, post(sync::gc))
         .route(wire::INFO, get(sync::info))
         .method_not_allowed_fallback(wrong_method)
-        // No fallback: that belongs to the application which mounts these routes.
+        // This is not a fallback, because an application that mounts the routes has its own.
         .route("/api/sync/{*unknown}", any(not_found))
 }
 
-pub(super) fn operational() -> Routes {
+pub(super) fn all() -> Routes {
+    sync().merge(operational())
+}
+
+fn operational() -> Routes {
     Router::new()
-        .route(wire::HEALTH, get(health::healthz))
-        .route(METRICS, get(health::metrics))
-        .route(OPENAPI, get(openapi::serve))
+        .route(wire::HEALTH, get(monitoring::healthz))
+        .route(wire::METRICS, get(monitoring::metrics))
+        .route(wire::OPENAPI, get(openapi::serve))
         .method_not_allowed_fallback(wrong_method)
 }
 
-pub(super) fn finish<S>(mut routes: Routes, shared: &Arc<Shared>) -> Router<S> {
-    routes = routes.route_layer(from_fn_with_state(Arc::clone(shared), attend));
+pub(super) fn with_middleware<S>(mut routes: Routes, shared: &Arc<Shared>) -> Router<S> {
+    routes = routes.route_layer(from_fn_with_state(Arc::clone(shared), observe));
     if let Some(cors) = shared.access.origins.cors() {
         routes = routes.route_layer(cors);
     }
@@ -76,16 +82,16 @@ async fn wrong_method(method: Method) -> Failure {
         .with_status(StatusCode::METHOD_NOT_ALLOWED)
 }
 
-/// Guards, traces and counts a request.
-async fn attend(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
-    // Only known names become labels, so that callers cannot make up series.
+/// Traces and counts a request.
+async fn observe(State(shared): State<Arc<Shared>>, request: Request, next: Next) -> Response {
+    // Only known names become labels, so that callers cannot create new time series.
     let path = request.uri().path();
     let route = ROUTES.into_iter().find(|route| *route == path);
     let route = route.unwrap_or("other");
     let span = tracing::info_span!("request", route, user = tracing::field::Empty);
     let began = Instant::now();
 
-    let answer = guarded(&shared, request, next).instrument(span.clone());
+    let answer = run_handler(&shared, request, next).instrument(span.clone());
     let response = answer.await.into_response();
     let (status, took) = (response.status().as_u16(), began.elapsed());
     shared.metrics.count_request(route, status, took);
@@ -93,12 +99,12 @@ async fn attend(State(shared): State<Arc<Shared>>, request: Request, next: Next)
     response
 }
 
-async fn guarded(shared: &Shared, request: Request, next: Next) -> Result<Response, Failure> {
+async fn run_handler(shared: &Shared, request: Request, next: Next) -> Result<Response, Failure> {
     if shared.access.authenticator.is_none() {
         origin::check_local(request.headers(), request.uri())?;
         (shared.access.origins).check_site(request.headers(), request.uri())?;
     }
-    // Providers and hooks are other people's code.
+    // A panic in a provider or in an application's hook must become an error response.
     let answer = AssertUnwindSafe(next.run(request)).catch_unwind().await;
     answer.map_err(|_| Error::new(ErrorKind::Backend, "a request's handler panicked").into())
 }

@@ -1,4 +1,4 @@
-//! Maps that forget what is no longer in use.
+//! Maps that drop the entries which are no longer in use.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -7,26 +7,26 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 /// One shared value per key, for as long as somebody holds it.
-pub(super) struct Registry<K, V>(Mutex<HashMap<K, Weak<V>>>);
+pub(super) struct WeakMap<K, V>(Mutex<HashMap<K, Weak<V>>>);
 
-impl<K, V> Default for Registry<K, V> {
+impl<K, V> Default for WeakMap<K, V> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<K: Eq + Hash, V> Registry<K, V> {
-    /// The value for `key` if there is one that `is_fit`, and else a new one.
+impl<K: Eq + Hash, V> WeakMap<K, V> {
+    /// The value for `key` if there is one that `is_usable`, and otherwise a new one.
     pub(super) fn share(
         &self,
         key: K,
-        is_fit: impl FnOnce(&V) -> bool,
+        is_usable: impl FnOnce(&V) -> bool,
         make: impl FnOnce() -> V,
     ) -> Arc<V> {
         let mut values = self.0.lock();
         prune(&mut values, |value| value.strong_count() > 0);
         let slot = values.entry(key).or_default();
-        let held = slot.upgrade().filter(|value| is_fit(value));
+        let held = slot.upgrade().filter(|value| is_usable(value));
         held.unwrap_or_else(|| {
             let value = Arc::new(make());
             *slot = Arc::downgrade(&value);

@@ -1,10 +1,10 @@
-//! The routes that take a request and give one answer.
+//! The handlers of the routes under `/api/sync`.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Request, State};
+use axum::extract::{RawQuery, Request, State};
 use axum::http::header::ACCEPT_ENCODING;
 use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
@@ -13,20 +13,21 @@ use synclane_core::{
     Change, CursorReport, Error, ErrorCode, ErrorKind, Limits, Mode, OpResult, PullRequest, Result,
 };
 
-use super::access::{Action, Caller};
-use super::batch::{Batch, Entry};
-use super::failure::{Failure, INTERNAL, from_backend};
-use super::gateway::Shared;
-use super::{OperationCheck, body};
 use crate::codec;
+use crate::server::access::{Action, Caller};
+use crate::server::auth::OperationCheck;
+use crate::server::batch::{Batch, Entry};
+use crate::server::failure::{Failure, INTERNAL, from_backend};
+use crate::server::state::Shared;
+use crate::server::{body, stream};
 use crate::wire::GcRequest;
 
 type Gateway = State<Arc<Shared>>;
 type Answer = Result<Response, Failure>;
 
 pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
-    let turn = shared.turns.take(caller.user()).await;
-    let (headers, body) = open(request);
+    let permit = shared.concurrency.acquire(caller.user()).await;
+    let (headers, body) = headers_and_body(request);
     let limits = shared.limits().await?;
     let timeout = shared.settings.client_timeout;
     let json = body::read(&headers, body, body::push_bytes(&limits), timeout).await?;
@@ -35,35 +36,35 @@ pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Reques
     batch.user = caller.acting_as(batch.user.as_ref())?;
     (shared.access.permit(&caller, &batch.scope, Action::Write)).await?;
     if let Some(check) = &shared.access.check {
-        vet(&mut batch, &caller, check.as_ref(), &limits).await?;
+        check_operations(&mut batch, &caller, check.as_ref(), &limits).await?;
     }
-    let (request, verdicts) = batch.split();
+    let (request, own_results) = batch.split();
     let mut response = shared.provider.push(request).await.map_err(from_backend)?;
-    response.results = verdicts.merge(response.results)?;
-    response.results.iter_mut().for_each(conceal);
+    response.results = own_results.merge(response.results)?;
+    response.results.iter_mut().for_each(hide_internal_error);
 
     shared.metrics.count_operations(&response.results);
     let size = |result: &OpResult| 128 + result.current.as_ref().map_or(0, Change::size);
     let size = response.results.iter().map(size).sum();
-    body::reply(&headers, response, size, turn).await
+    body::reply(&headers, response, size, permit).await
 }
 
-/// Puts each operation to the application's check.
-async fn vet(
+/// Runs the application's check on each operation, and marks those that it refuses.
+async fn check_operations(
     batch: &mut Batch,
     caller: &Caller,
     check: &dyn OperationCheck,
     limits: &Limits,
 ) -> Result<()> {
     for entry in &mut batch.entries {
-        let Entry::Fit(op) = entry else { continue };
+        let Entry::Valid(op) = entry else { continue };
         // The check gets only well-formed operations, with the scope's project filled in.
         op.project = op.project.take().or_else(|| batch.scope.project.clone());
-        let verdict = match limits.check_operation(op) {
+        let outcome = match limits.check_operation(op) {
             Ok(()) => check.check(caller.0.as_ref(), &batch.scope, op).await,
             malformed => malformed,
         };
-        match verdict {
+        match outcome {
             Ok(()) => {}
             Err(error) if error.is_retryable() => return Err(error),
             Err(error) => *entry = Entry::refused(op.stamp.op_id.clone(), op.group.take(), &error),
@@ -73,7 +74,7 @@ async fn vet(
 }
 
 /// Moves the reason for an internal failure from a result to the log.
-fn conceal(result: &mut OpResult) {
+fn hide_internal_error(result: &mut OpResult) {
     if result.code == Some(ErrorCode::ServerError) {
         let cause = result.error.replace(INTERNAL.into());
         tracing::error!(op = ?result.op_id, ?cause, "an operation failed in the backend");
@@ -81,14 +82,34 @@ fn conceal(result: &mut OpResult) {
 }
 
 pub(super) async fn pull(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
-    let turn = shared.turns.take(caller.user()).await;
-    let (headers, request): (_, PullRequest) = small(&shared, request).await?;
+    let permit = shared.concurrency.acquire(caller.user()).await;
+    let (headers, request): (_, PullRequest) = read_json(&shared, request).await?;
     Limits::check_pull(&request)?;
     (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
     let page = shared.provider.pull(request).await.map_err(from_backend)?;
-    shared.metrics.changes_pulled.add(page.changes.len());
+    shared
+        .metrics
+        .changes_pulled
+        .inc_by(page.changes.len() as u64);
     let size = page.changes.iter().map(Change::size).sum();
-    body::reply(&headers, page, size, turn).await
+    body::reply(&headers, page, size, permit).await
+}
+
+pub(super) async fn stream(
+    State(shared): Gateway,
+    caller: Caller,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
+) -> Answer {
+    let (request, from_now) = stream::parse_query(query.as_deref().unwrap_or_default(), &headers)?;
+    (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
+    if shared.closed.is_cancelled() {
+        return Err(Failure::closing());
+    }
+    shared
+        .streams
+        .open(caller, request, from_now, &shared.closed)
+        .await
 }
 
 pub(super) async fn update_cursor(
@@ -96,7 +117,7 @@ pub(super) async fn update_cursor(
     caller: Caller,
     request: Request,
 ) -> Answer {
-    let (headers, mut report): (_, CursorReport) = small(&shared, request).await?;
+    let (headers, mut report): (_, CursorReport) = read_json(&shared, request).await?;
     report.user = caller.acting_as(report.user.as_ref())?;
     Limits::check_report(&report)?;
     (shared.access.permit(&caller, &report.scope, Action::Read)).await?;
@@ -106,7 +127,7 @@ pub(super) async fn update_cursor(
 
 /// Serves both gc routes: one horizon governs changes and tombstones alike.
 pub(super) async fn gc(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
-    let (headers, request): (_, GcRequest) = small(&shared, request).await?;
+    let (headers, request): (_, GcRequest) = read_json(&shared, request).await?;
     (shared
         .access
         .permit(&caller, &request.scope, Action::Compact))
@@ -140,16 +161,17 @@ pub(super) async fn info(State(shared): Gateway, caller: Caller, headers: Header
     Ok(response)
 }
 
-fn open(request: Request) -> (HeaderMap, Body) {
+fn headers_and_body(request: Request) -> (HeaderMap, Body) {
     let (head, body) = request.into_parts();
     (head.headers, body)
 }
 
-async fn small<T: DeserializeOwned>(
+/// Reads and parses the body of any request but a push.
+async fn read_json<T: DeserializeOwned>(
     shared: &Shared,
     request: Request,
 ) -> Result<(HeaderMap, T), Failure> {
-    let (headers, body) = open(request);
+    let (headers, body) = headers_and_body(request);
     let timeout = shared.settings.client_timeout;
     let json = body::read(&headers, body, body::SMALL_BYTES, timeout).await?;
     Ok((headers, body::parse(&json)?))

@@ -1,0 +1,50 @@
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use synclane_core::{Limits, Result, SyncProvider};
+use tokio::sync::OnceCell;
+use tokio_util::sync::CancellationToken;
+
+use super::access::{Access, Caller};
+use super::concurrency::ConcurrencyLimit;
+use super::failure::{Failure, from_backend};
+use super::health::HealthCheck;
+use super::metrics::Metrics;
+use super::settings::Settings;
+use super::stream::Streams;
+
+/// What all requests to one gateway share.
+pub(super) struct Shared {
+    pub(super) provider: Arc<dyn SyncProvider>,
+    pub(super) settings: Settings,
+    pub(super) access: Access,
+    pub(super) streams: Streams,
+    pub(super) concurrency: ConcurrencyLimit,
+    pub(super) metrics: Arc<Metrics>,
+    pub(super) health: HealthCheck,
+    /// Cancelled when the gateway shuts down.
+    pub(super) closed: CancellationToken,
+    pub(super) limits: OnceCell<Limits>,
+}
+
+impl Shared {
+    /// The provider's limits. They are fetched on first use, so that a gateway can
+    /// start while its backend is down.
+    pub(super) async fn limits(&self) -> Result<Limits> {
+        let ask = async || Ok(self.provider.info().await.map_err(from_backend)?.limits);
+        self.limits.get_or_try_init(ask).await.copied()
+    }
+}
+
+/// A handler that takes a [`Caller`] runs only for an authenticated request.
+impl FromRequestParts<Arc<Shared>> for Caller {
+    type Rejection = Failure;
+
+    async fn from_request_parts(
+        request: &mut Parts,
+        shared: &Arc<Shared>,
+    ) -> Result<Self, Failure> {
+        Ok(shared.access.authenticate(request).await?)
+    }
+}
