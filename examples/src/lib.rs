@@ -19,6 +19,7 @@ mod manual {
         outbox: "docs/outbox.md",
         postgres: "docs/postgres.md",
         providers: "docs/providers.md",
+        recovery: "docs/recovery.md",
         replica: "docs/replica.md",
         sqlite: "docs/sqlite.md",
         writing_a_provider: "docs/writing-a-provider.md",
