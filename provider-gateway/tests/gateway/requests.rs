@@ -245,7 +245,19 @@ async fn the_openapi_document_describes_the_json_that_is_sent() {
         assert!(document.pointer(pointer).is_some(), "{pointer}");
     }
     let result = OpResult::applied(OpId::random(), 1.into());
-    for (name, value) in [("Operation", json!(put("a"))), ("OpResult", json!(result))] {
+    let op = put("a").with_seen_version(1);
+    let replaced = ReplacedWrite::new(&op.stamp, vec!["text".into()]);
+    let mut change = Change::new(1.into(), op.record_key(), None, op.stamp.clone());
+    change.replaced.push(replaced.clone());
+    let mut compacted = Compacted::default();
+    compacted.counts_unknown = true;
+    for (name, value) in [
+        ("Operation", json!(op)),
+        ("OpResult", json!(result)),
+        ("Change", json!(change)),
+        ("ReplacedWrite", json!(replaced)),
+        ("Compacted", json!(compacted)),
+    ] {
         let described = &document["components"]["schemas"][name]["properties"];
         for member in value.as_object().unwrap().keys() {
             assert!(described.get(member).is_some(), "{name}.{member}");
@@ -285,5 +297,25 @@ async fn a_body_that_is_no_object_is_refused() {
     for body in ["null", r#"[{"workspaceId":"w"},[]]"#] {
         let message = refused(server.post("push", body), 400, "VALIDATION_ERROR").await;
         assert!(message.contains("must be a JSON object"), "{message}");
+    }
+}
+
+#[tokio::test]
+async fn seen_version_reaches_the_backend_and_replaced_writes_reach_pulls_and_streams() {
+    let server = Server::guarded().await;
+    let (editor, owner) = (server.client_of("editor"), server.client_of("owner"));
+    let first = put_of("a", 1);
+    editor.push(batch([first.clone()])).await.unwrap();
+    let mut pages = editor.subscribe(from(1));
+    next(&mut pages).await.unwrap();
+
+    // The clock is higher and the device id is the same. Only `seenVersion` and the
+    // authenticated user show that another author overwrites the record unseen.
+    let mut second = put_of("a", 2).with_seen_version(0);
+    second.stamp.clock = 2;
+    owner.push(batch([second])).await.unwrap();
+    let expected = [ReplacedWrite::new(&first.stamp, vec!["text".into()])];
+    for page in [next(&mut pages).await, editor.pull(from(1)).await] {
+        assert_eq!(page.unwrap().changes[0].replaced, expected);
     }
 }
