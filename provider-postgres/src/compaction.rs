@@ -9,6 +9,7 @@ use synclane_core::{
 };
 
 use crate::backend::Backend;
+use crate::devices;
 use crate::migrate::check_format;
 use crate::rows::{get, only, text, version};
 use crate::sql::Script;
@@ -35,19 +36,15 @@ impl Compaction for Backend {
     ) -> Result<Compacted> {
         Limits::check_id("workspaceId", workspace.as_str())?;
         let (name, schema, now) = (workspace.as_str(), &self.schema, self.clock.now());
-        let script = Script::new()
-            .then(
-                &format!(
-                    "SELECT id, head, horizon, (SELECT max(version) FROM {schema}.format)
+        let script = Script::new().then(
+            &format!(
+                "SELECT id, head, horizon, (SELECT max(version) FROM {schema}.format)
                      FROM {schema}.workspaces WHERE name = ?"
-                ),
-                &[&name],
-            )
-            .then(
-                &format!("SELECT version, seen_at FROM {schema}.devices WHERE workspace = ?"),
-                &[&name],
-            );
-        let [found, devices] = self.run(script).await?;
+            ),
+            &[&name],
+        );
+        let script = devices::read_cursors(script, self, name);
+        let [found, cursors] = self.run(script).await?;
         let mut done = Compacted::default();
         let Some(found) = found.first() else {
             return Ok(done);
@@ -59,13 +56,15 @@ impl Compaction for Backend {
             id: get(found, 0)?,
         };
         let (head, horizon) = (version(found, 1)?, version(found, 2)?);
-        let cursor = |row| Ok((version(row, 0)?, Timestamp::from_millis(get(row, 1)?)));
-        let cursors = devices.iter().map(cursor).collect::<Result<Vec<_>>>()?;
+        let cursors = cursors
+            .iter()
+            .map(devices::cursor)
+            .collect::<Result<Vec<_>>>()?;
 
-        let aged = log
-            .last_committed_by(policy.change_cutoff(now), horizon, head)
-            .await?;
-        done.horizon = match policy.horizon(now, aged, cursors) {
+        let committed_by = |time| log.last_committed_by(time, horizon, head);
+        let aged = committed_by(policy.change_cutoff(now)).await?;
+        let overdue = committed_by(policy.device_cutoff(now)).await?;
+        done.horizon = match policy.next_horizon(now, horizon, aged, overdue, cursors) {
             allowed if allowed > horizon => log.raise_horizon(allowed).await?,
             _ => horizon,
         };

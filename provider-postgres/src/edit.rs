@@ -10,15 +10,17 @@ pub(crate) enum Edit {
 }
 
 impl Edit {
-    /// The operation that wins over whatever is stored.
+    /// The operation that wins over whatever is stored, a tombstone included.
     pub(crate) fn into_operation(self, record: RecordKey, stamp: Stamp) -> Operation {
         let RecordKey { table, key } = record;
         let op = match self {
-            // With a base version, a put also wins over a tombstone.
-            Self::Put(payload) => Operation::put(table, key, payload, stamp).with_base_version(1),
+            Self::Put(payload) => Operation::put(table, key, payload, stamp),
             Self::Patch(patch) => Operation::patch(table, key, patch, stamp),
             Self::Delete => Operation::delete(table, key, stamp),
         };
-        op.with_policy(ConflictPolicy::ClientWins)
+        // The server writes with the present state in view. A base version above every real
+        // one says so, and then no device is told that its write was replaced unseen.
+        op.with_base_version(u64::MAX)
+            .with_policy(ConflictPolicy::ClientWins)
     }
 }

@@ -5,6 +5,7 @@ use sqlx::postgres::PgRow;
 use synclane_core::{Limits, Member, Membership, Result, Role, UserId, WorkspaceId};
 
 use crate::backend::Backend;
+use crate::devices;
 use crate::error::damaged;
 use crate::rows::text;
 use crate::sql::Script;
@@ -42,13 +43,13 @@ impl Membership for Backend {
             return Ok(false);
         }
         let schema = &self.schema;
-        let script = Script::new().then(
+        let script = devices::remove_all(self, workspace.as_str(), user.as_str()).then(
             &format!(
                 "DELETE FROM {schema}.members WHERE workspace = ? AND user_id = ? RETURNING role"
             ),
             &[&workspace.as_str(), &user.as_str()],
         );
-        let [removed] = self.run(script).await?;
+        let [_, _, _, removed] = self.run(script).await?;
         Ok(!removed.is_empty())
     }
 

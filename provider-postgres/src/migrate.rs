@@ -8,11 +8,14 @@ use crate::rows::{get, only, text};
 use crate::sql::Script;
 
 /// For each format, starting with 1, the SQL files that upgrade the format before it.
-const MIGRATIONS: &[&[&str]] = &[&[
-    include_str!("../migrations/0001_tables.sql"),
-    include_str!("../migrations/0001_log.sql"),
-    include_str!("../migrations/0001_attached.sql"),
-]];
+const MIGRATIONS: &[&[&str]] = &[
+    &[
+        include_str!("../migrations/0001_tables.sql"),
+        include_str!("../migrations/0001_log.sql"),
+        include_str!("../migrations/0001_attached.sql"),
+    ],
+    &[include_str!("../migrations/0002_replaced_writes.sql")],
+];
 
 const OLDEST_SERVER: i32 = 14;
 
@@ -41,8 +44,8 @@ pub(crate) async fn migrate(conn: &mut PgConnection, name: &str) -> Result<()> {
     let found = only(&found)?;
     check_server(get(found, 0)?, text(found, 1)?)?;
 
+    let mut format = 0;
     let apply = async {
-        let mut format = 0;
         if get(found, 3)? {
             let read = format!("SELECT max(version) FROM \"{name}\".format");
             let [stored] = Script::new().then(&read, &[]).run(&mut tx).await?;
@@ -62,6 +65,13 @@ pub(crate) async fn migrate(conn: &mut PgConnection, name: &str) -> Result<()> {
         Ok(())
     };
     match apply.await {
+        Err(error) if sql_state(&error) == "42501" && format > 0 => {
+            let message = format!(
+                "the schema {name} has to be upgraded from format {format}, and this role may not \
+                 do that; start once as the role that owns its tables, or as a superuser"
+            );
+            Err(invalid(message).with_source(error))
+        }
         Err(error) if sql_state(&error) == "42501" => {
             let fix = text(found, 4)?;
             let message = format!("this role may not use the schema {name}; run: {fix}");

@@ -110,9 +110,10 @@ impl SyncProvider for PostgresProvider {
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
+        let newer = [Capability::ReplacedWrites, Capability::Safeguards];
         Ok(ProviderInfo::new("postgres", Mode::Direct)
             .with_limits(self.backend.rules.limits)
-            .with_capabilities(Capability::STANDARD))
+            .with_capabilities(Capability::STANDARD.into_iter().chain(newer)))
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {

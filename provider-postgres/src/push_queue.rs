@@ -97,9 +97,10 @@ struct QueueTask {
 
 impl QueueTask {
     async fn run(mut self) {
-        while let Some(pushes) = self.next_pushes() {
+        while let Some(mut pushes) = self.next_pushes() {
             match self.commit(&pushes).await {
                 Ok(responses) => {
+                    self.put_back(pushes.split_off(responses.len()));
                     for (waiting, response) in pushes.into_iter().zip(responses) {
                         let _ = waiting.reply.send(Ok(response));
                     }
@@ -135,6 +136,16 @@ impl QueueTask {
         Some(queue.drain(..count).collect())
     }
 
+    /// Returns pushes that did not fit a transaction to the front of the queue.
+    fn put_back(&self, pushes: Vec<QueuedPush>) {
+        if let Some(queue) = self.queue.waiting.lock().get_mut(&self.workspace) {
+            pushes
+                .into_iter()
+                .rev()
+                .for_each(|push| queue.push_front(push));
+        }
+    }
+
     /// Handles a failed transaction. A single push may have caused the failure or be waiting
     /// for a locked row, so each is retried alone. Returns whether any was queued again.
     fn retry_or_fail(&self, pushes: Vec<QueuedPush>, error: &Error) -> bool {
@@ -155,6 +166,7 @@ impl QueueTask {
         retries
     }
 
+    /// Commits the first of `pushes` and as many more as fit, and returns their responses.
     #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?self.workspace, pushes = pushes.len()))]
     async fn commit(&self, pushes: &[QueuedPush]) -> Result<Vec<PushResponse>> {
         let mut conn = self.queue.backend.acquire().await?;
@@ -207,6 +219,10 @@ impl QueueTask {
         let mut responses = Vec::with_capacity(batches.len());
         for batch in batches {
             responses.push(writer.push(batch).await?);
+            // Small pushes can produce much, since a patch is logged as the whole record.
+            if writer.produced_bytes > SHARED_BYTES {
+                break;
+            }
         }
         let assumes_new = writer.workspace.assumes_new;
         let mut results = responses.iter().flat_map(|response| &response.results);

@@ -4,7 +4,9 @@ use sqlx::postgres::PgRow;
 use sqlx::{Decode, Postgres, Row, Type};
 use synclane_core::merge::{History, Record};
 use synclane_core::storage::{Commit, Receipt};
-use synclane_core::{Change, Payload, PostgresTable, RecordKey, Result, Stamp, Timestamp, Version};
+use synclane_core::{
+    Change, Payload, PostgresTable, RecordKey, ReplacedWrite, Result, Stamp, Timestamp, Version,
+};
 
 use crate::error::{damaged, from_sqlx};
 
@@ -40,6 +42,7 @@ pub(crate) fn change(row: &PgRow) -> Result<Change> {
     change.group = maybe_text(row, 11)?.map(Into::into);
     change.user = maybe_text(row, 12)?.map(Into::into);
     change.changed_fields = decode_names(maybe_text(row, 13)?)?;
+    change.replaced = ReplacedWrite::decode_list(maybe_text(row, 14)?)?;
     Ok(change)
 }
 
@@ -48,6 +51,7 @@ pub(crate) fn record(row: &PgRow) -> Result<(RecordKey, Record)> {
     let mut record = Record::new(payload(row)?, stamp(row)?, version(row, 1)?);
     record.project = maybe_text(row, 9)?.map(Into::into);
     record.history = History::decode(maybe_text(row, 14)?)?;
+    record.set_logged_user(maybe_text(row, 12)?.map(Into::into));
     Ok((key(row)?, record))
 }
 

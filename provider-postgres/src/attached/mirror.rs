@@ -64,7 +64,7 @@ impl AttachedRows {
 
     /// Stages the changes that make the records equal to `rows`. They form one group, or
     /// several if they are past the limits of a group.
-    pub(super) async fn mirror(
+    pub(crate) async fn mirror(
         &mut self,
         workspace: &mut LockedWorkspace<'_>,
         rows: impl IntoIterator<Item = (RecordKey, Row)>,
@@ -82,19 +82,10 @@ impl AttachedRows {
             for (key, edit) in std::mem::take(&mut edits) {
                 let cascades = matches!(edit, Edit::Delete) && schema.is_referenced(&key.table);
                 deleted.extend(cascades.then(|| key.clone()));
-                match workspace.stage_sql_edit(key.clone(), edit) {
-                    Ok(Some(change)) if cascades || !is_alone => {
-                        change.group = Some(group.join(change.size() + Group::ID_BYTES, limits));
-                    }
-                    Ok(_) => {}
-                    // A device has used up the record's clock. That must not stop all capture.
-                    Err(problem) => {
-                        deleted.pop_if(|last| *last == key);
-                        report(workspace, &key, &problem);
-                        if let Some(row) = self.seen.get_mut(&key) {
-                            *row = Row::Unsyncable(problem);
-                        }
-                    }
+                if let Some(change) = workspace.stage_sql_edit(key, edit)?
+                    && (cascades || !is_alone)
+                {
+                    change.group = Some(group.join(change.size() + Group::ID_BYTES, limits));
                 }
             }
             // The schema's references cascade only to tables that are not attached. In attached
@@ -173,14 +164,10 @@ fn difference(workspace: &LockedWorkspace<'_>, key: &RecordKey, row: &Row) -> Re
             (!patch.is_empty()).then_some(Edit::Patch(patch))
         }
         (_, Row::Unsyncable(problem)) => {
-            report(workspace, key, problem);
+            tracing::warn!(workspace = ?workspace.name, %key, %problem, "a row is not synced");
             None
         }
     })
-}
-
-fn report(workspace: &LockedWorkspace<'_>, key: &RecordKey, problem: &Error) {
-    tracing::warn!(workspace = ?workspace.name, %key, %problem, "a row is not synced");
 }
 
 /// The group that is being filled with changes.

@@ -15,7 +15,7 @@ use crate::sql::statement;
 
 /// What a table holds for a key.
 #[derive(Clone)]
-pub(super) enum Row {
+pub(crate) enum Row {
     Absent,
     Present(Payload),
     /// A row that cannot be a record, for example because it is too large.
@@ -112,6 +112,9 @@ impl Relation {
 }
 
 /// Turns the result of the SQL function `row_json` into a payload, if it is within the limits.
+///
+/// A `json` column can hold an object that repeats a member name. The payload keeps only the
+/// last such member, as `jsonb` would, so that devices can write the record back.
 pub(super) fn as_record(limits: &Limits, key: &str, json: Option<&str>) -> Result<Payload> {
     limits.check_key(key)?;
     let payload = Payload::parse(json.ok_or_else(|| {
@@ -120,7 +123,7 @@ pub(super) fn as_record(limits: &Limits, key: &str, json: Option<&str>) -> Resul
         Error::new(ErrorKind::Oversized, message)
     })?)?;
     limits.check_payload(&payload)?;
-    Ok(payload)
+    payload.without_repeated_names()
 }
 
 /// The JSON object in `$3` as the row `v`, each field cast to its column's type.

@@ -3,8 +3,9 @@
 
 use std::collections::{HashMap, HashSet};
 
+use sqlx::postgres::PgRow;
 use synclane_core::storage::Plan;
-use synclane_core::{Payload, Result};
+use synclane_core::{Change, Limits, Payload, Result};
 
 use super::statements::as_record;
 use super::steps::{Refusals, Step};
@@ -16,22 +17,31 @@ use crate::workspace::{LockedWorkspace, TransactionOwner};
 /// The rows as Postgres stored them, by the index of their change in the plan.
 pub(super) type Stored = HashMap<usize, Payload>;
 
-/// Runs all steps. If Postgres refuses any, undoes them all and returns the refusals.
+/// What came of running the steps. Unless they were stored, all of them have been undone.
+pub(super) enum Written {
+    Stored(Stored),
+    Refused(Refusals),
+    /// The rows came out too much larger than the plan had them: see [`is_too_large`].
+    TooLarge,
+}
+
+/// Runs all steps, or none.
 pub(super) async fn write_steps(
     workspace: &mut LockedWorkspace<'_>,
     plan: &Plan,
     steps: &[Step],
-) -> Result<Result<Stored, Refusals>> {
+) -> Result<Written> {
     if steps.is_empty() {
-        return Ok(Ok(Stored::new()));
+        return Ok(Written::Stored(Stored::new()));
     }
     // Finding out which unit fails takes a subtransaction for each unit. Most pushes have
     // no such unit, so all steps are first tried as one.
     let units = column(steps, |step| step.origin.unit as i32);
-    if units.first() != units.last()
-        && let Ok(stored) = try_steps(workspace, plan, steps, vec![0; steps.len()]).await?
-    {
-        return Ok(Ok(stored));
+    if units.first() != units.last() {
+        let written = try_steps(workspace, plan, steps, vec![0; steps.len()]).await?;
+        if !matches!(written, Written::Refused(_)) {
+            return Ok(written);
+        }
     }
     try_steps(workspace, plan, steps, units).await
 }
@@ -41,7 +51,7 @@ async fn try_steps(
     plan: &Plan,
     steps: &[Step],
     units: Vec<i32>,
-) -> Result<Result<Stored, Refusals>> {
+) -> Result<Written> {
     let (mut statements, mut numbers) = (Vec::new(), HashMap::new());
     let which = column(steps, |step| {
         *numbers.entry(&step.sql).or_insert_with(|| {
@@ -50,7 +60,13 @@ async fn try_steps(
         })
     });
     let schema = &workspace.backend.schema;
-    let sql = format!("SELECT * FROM {schema}.write_rows($1, $2, $3, $4, $5, $6, $7)");
+    let sql = format!("SELECT * FROM {schema}.write_rows($1, $2, $3, $4, $5, $6, $7, $8)");
+    let limits = &workspace.backend.rules.limits;
+    let planned_bytes: usize = steps
+        .iter()
+        .map(|step| bytes_of(&plan.changes[step.change]))
+        .sum();
+    let max_bytes = planned_bytes.saturating_add(max_growth(limits));
     let write = statement(sql)
         .bind(statements)
         .bind(which)
@@ -60,20 +76,45 @@ async fn try_steps(
         .bind(column(steps, |step| {
             step.values.as_ref().map(Payload::as_str)
         }))
-        .bind(workspace.owner == TransactionOwner::Provider);
+        .bind(workspace.owner == TransactionOwner::Provider)
+        .bind(i64::try_from(max_bytes).unwrap_or(i64::MAX));
     // The savepoint is managed here because sqlx leaves one open after rolling back to it,
     // and each open one holds a lock. After an error, the caller's rollback removes it.
     let begin = Script::new().then("SAVEPOINT synclane_rows", &[]);
     begin.run::<1>(workspace.conn).await?;
     let outcomes = write.fetch_all(&mut *workspace.conn).with_timeout().await?;
 
+    let (stored, refusals) = read_outcomes(limits, plan, steps, &outcomes)?;
+    let written = if !refusals.is_empty() {
+        Written::Refused(refusals)
+    } else if outcomes.len() < steps.len() || is_too_large(limits, plan, &stored) {
+        Written::TooLarge
+    } else {
+        let keep = Script::new().then("RELEASE synclane_rows", &[]);
+        keep.run::<1>(workspace.conn).await?;
+        return Ok(Written::Stored(stored));
+    };
+    let undo = Script::new()
+        .then("ROLLBACK TO synclane_rows", &[])
+        .then("RELEASE synclane_rows", &[]);
+    undo.run::<2>(workspace.conn).await?;
+    Ok(written)
+}
+
+/// Sorts what `write_rows` returned into the rows that were stored and the operations to refuse.
+fn read_outcomes(
+    limits: &Limits,
+    plan: &Plan,
+    steps: &[Step],
+    outcomes: &[PgRow],
+) -> Result<(Stored, Refusals)> {
     let (mut stored, mut refusals) = (Stored::new(), Refusals::new());
     let mut failed_keys = HashSet::new();
     let mut by_unit = HashMap::<_, Vec<_>>::new();
     for step in steps {
         by_unit.entry(step.origin.unit).or_default().push(step);
     }
-    for outcome in &outcomes {
+    for outcome in outcomes {
         let index = usize::try_from(get::<i32>(outcome, 0)? - 1).ok();
         let step = (index.and_then(|at| steps.get(at))).ok_or_else(|| damaged("a step"))?;
         let change = &plan.changes[step.change];
@@ -81,11 +122,7 @@ async fn try_steps(
             (Some(failure), _) => Err(invalid(failure)),
             _ if change.payload.is_none() => continue,
             (None, Some(0)) => Err(invalid("the table's triggers or cascades undid the write")),
-            _ => as_record(
-                &workspace.backend.rules.limits,
-                &change.key,
-                maybe_text(outcome, 2)?,
-            ),
+            _ => as_record(limits, &change.key, maybe_text(outcome, 2)?),
         };
         let reason = match row {
             Ok(payload) => {
@@ -108,14 +145,44 @@ async fn try_steps(
             break;
         }
     }
-    if refusals.is_empty() {
-        let keep = Script::new().then("RELEASE synclane_rows", &[]);
-        keep.run::<1>(workspace.conn).await?;
-        return Ok(Ok(stored));
+    Ok((stored, refusals))
+}
+
+/// Whether the stored rows break a bound that the plan kept.
+///
+/// The planner bounds a push by the payloads that it knows. But a row can be far larger than
+/// the put that wrote it, for example when it has a large read-only column. That row is
+/// logged, and is also sent back with each operation that lost to it.
+fn is_too_large(limits: &Limits, plan: &Plan, stored: &Stored) -> bool {
+    let mut growth_by_version = HashMap::new();
+    let mut bytes_by_group = HashMap::<_, usize>::new();
+    for (index, change) in plan.changes.iter().enumerate() {
+        let planned = bytes_of(change);
+        let bytes = stored.get(&index).map_or(planned, |row| row.as_str().len());
+        growth_by_version.insert(change.version, bytes.saturating_sub(planned));
+        if let Some(group) = &change.group {
+            *bytes_by_group.entry(group).or_default() += change.size() - planned + bytes;
+        }
     }
-    let undo = Script::new().then("ROLLBACK TO synclane_rows", &[]);
-    undo.then("RELEASE synclane_rows", &[])
-        .run::<2>(workspace.conn)
-        .await?;
-    Ok(Err(refusals))
+    let answered = (plan.response.results.iter())
+        .filter_map(|result| result.current.as_ref())
+        .filter(|current| current.payload.is_some())
+        .filter_map(|current| growth_by_version.get(&current.version));
+    let growth: usize = growth_by_version.values().chain(answered).sum();
+    growth > max_growth(limits)
+        || bytes_by_group
+            .values()
+            .any(|bytes| *bytes > limits.page_bytes)
+}
+
+/// By how many bytes the rows of one plan may exceed its payloads. A single operation always
+/// fits, even if its row is both logged and sent back.
+fn max_growth(limits: &Limits) -> usize {
+    limits
+        .page_bytes
+        .max(limits.payload_bytes.saturating_mul(2))
+}
+
+fn bytes_of(change: &Change) -> usize {
+    (change.payload.as_ref()).map_or(0, |payload| payload.as_str().len())
 }

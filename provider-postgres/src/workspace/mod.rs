@@ -66,7 +66,8 @@ struct Staged {
 }
 
 impl<'a> LockedWorkspace<'a> {
-    /// Locks the workspace and loads the records and receipts that `batches` need, in one round trip.
+    /// Locks the workspace and loads the records and receipts that `batches` need, in one
+    /// round trip.
     pub(crate) async fn lock(
         backend: &'a Backend,
         conn: &'a mut PgConnection,
@@ -138,6 +139,10 @@ impl<'a> LockedWorkspace<'a> {
 
     /// Stages an edit that SQL has already made, so no validator or policy can refuse it.
     /// The key must be loaded. Returns the change, unless there was nothing to change.
+    ///
+    /// The change is always logged under the server's device id, also when a trigger made the
+    /// edit during a push. A device that found a change under its own id that it had not
+    /// written would conclude that it was restored from a backup.
     pub(crate) fn stage_sql_edit(
         &mut self,
         key: RecordKey,

@@ -2,7 +2,7 @@
 
 use synclane_core::merge::Record;
 use synclane_core::storage::Commit;
-use synclane_core::{Change, Payload, Result, Version};
+use synclane_core::{Change, Payload, ReplacedWrite, Result, Version};
 
 use super::{LockedWorkspace, Staged};
 use crate::error::WithTimeout;
@@ -46,7 +46,8 @@ impl LockedWorkspace<'_> {
 
         let sql = format!(
             "SELECT {}.store($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
-                 $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, $32)",
+                 $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, $32,
+                 $33)",
             self.backend.schema
         );
         let store = statement(sql)
@@ -67,6 +68,9 @@ impl LockedWorkspace<'_> {
             .bind(column(&changes, |c| Some(c.user.as_ref()?.as_str())))
             .bind(column(&changes, changed_fields))
             .bind(column(&latest, |record| (*record)?.history.encode()))
+            .bind(column(&changes, |c| {
+                ReplacedWrite::encode_list(&c.replaced)
+            }))
             .bind(column(&latest, Option::is_some))
             .bind(old_tables)
             .bind(old_keys)

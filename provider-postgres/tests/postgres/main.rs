@@ -6,10 +6,12 @@ mod attached;
 #[path = "../support/cluster.rs"]
 mod cluster;
 mod cost;
+mod formats;
 mod live;
 mod outage;
 mod proxy;
 mod references;
+mod safeguards;
 mod simulation;
 mod start;
 mod support;

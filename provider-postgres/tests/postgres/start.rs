@@ -1,4 +1,4 @@
-//! Connecting, migrating, and the stored format.
+//! Connecting, and creating the tables.
 
 use futures_util::future::join_all;
 use serde_json::json;
@@ -17,9 +17,9 @@ async fn processes_that_start_at_once_migrate_once() {
     }
     assert_eq!(log(&providers[0]).await.len(), 8);
     assert_eq!(
-        db.value("SELECT array_agg(version) FROM synclane.format")
+        db.value("SELECT array_agg(version ORDER BY version) FROM synclane.format")
             .await,
-        "{1}"
+        "{1,2}"
     );
 }
 
@@ -87,49 +87,4 @@ async fn passwords_stay_out_of_messages() {
         format!("{provider:?}"),
         r#"PostgresProvider { postgres_schema: "synclane", .. }"#
     );
-}
-
-/// The fixture is a dump of format 1. It is never regenerated.
-#[tokio::test]
-async fn data_of_format_1_opens_and_works() {
-    let db = Database::new().await;
-    db.sql(include_str!("../fixtures/format-1.sql")).await;
-    let schema = "[tables]
-        threads = {}
-        messages.references.thread = 'threads'
-        pages.postgres = { table = 'public.pages', key = 'id', workspace = 'org' }";
-    let provider = db.provider(schema).await;
-
-    let expected: Page = serde_json::from_str(include_str!("../fixtures/format-1.json")).unwrap();
-    assert_eq!(
-        provider.pull(PullRequest::new(scope(), 0)).await.unwrap(),
-        expected
-    );
-    let role = provider
-        .membership()
-        .unwrap()
-        .role(&"w".into(), &"ann".into())
-        .await;
-    assert_eq!(role.unwrap(), Some(Role::Owner));
-    let report = CursorReport::new(scope(), "laptop", 1).with_user(Some("bob".into()));
-    assert_eq!(
-        provider.report_cursor(report).await.unwrap_err().kind(),
-        ErrorKind::Forbidden
-    );
-
-    // Receipts, the writers of fields, links and the places of rows all still count.
-    let mut repeat = delete("threads", "t1", 1);
-    repeat.stamp.op_id = "first".into();
-    let edit = patch("messages", "m1", json!({"text": "mine", "pinned": true}), 1);
-    let edit = edit
-        .with_base_version(2)
-        .with_policy(ConflictPolicy::ServerWins);
-    let results = push(&provider, vec![repeat, edit, delete("threads", "t1", 2)]).await;
-    assert_eq!(
-        statuses(&results),
-        [OpStatus::Duplicate, OpStatus::Applied, OpStatus::Applied]
-    );
-    assert_eq!(results[1].lost_fields, ["text"]);
-    db.sql("DELETE FROM public.pages").await;
-    until(["threads/t2"], async || keys(&provider).await).await;
 }

@@ -6,7 +6,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use serde_json::Value;
+use serde_json::{Value, json};
 use sqlx::{AssertSqlSafe, Executor, PgPool, Row};
 use synclane_core::*;
 use synclane_postgres::{PostgresBuilder, PostgresProvider};
@@ -112,6 +112,12 @@ pub(crate) fn delete(table: &str, key: &str, clock: u64) -> Operation {
     Operation::delete(table, key, stamp(clock))
 }
 
+/// The same operation, made by another device than `laptop`.
+pub(crate) fn by(device: &str, mut op: Operation) -> Operation {
+    op.stamp.device = device.into();
+    op
+}
+
 pub(crate) async fn push_to(
     provider: &PostgresProvider,
     workspace: &str,
@@ -151,6 +157,15 @@ pub(crate) async fn log_of(provider: &PostgresProvider, workspace: &str) -> Vec<
 
 pub(crate) async fn log(provider: &PostgresProvider) -> Vec<Change> {
     log_of(provider, "w").await
+}
+
+/// The writes that the newest change replaced, each as its device and its fields.
+pub(crate) async fn last_replaced(provider: &PostgresProvider) -> Value {
+    let last = log(provider).await.pop().unwrap();
+    let writes = last.replaced.iter();
+    writes
+        .map(|write| json!([write.device, write.fields]))
+        .collect()
 }
 
 /// The live records by `table/key`, as a reader that goes by stamps would have them.

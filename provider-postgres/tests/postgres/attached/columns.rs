@@ -218,18 +218,49 @@ async fn a_row_past_the_limit_is_reported_and_blocks_nothing() {
 }
 
 #[tokio::test]
-async fn a_record_whose_clock_is_used_up_is_reported_and_blocks_nothing() {
+async fn sql_writes_reach_a_record_that_has_the_highest_clock() {
     let (db, provider) = pages().await;
-    let mut op = put("pages", "stuck", json!({}), Stamp::MAX_CLOCK);
+    let mut op = put("pages", "a", json!({}), Stamp::MAX_CLOCK);
     op.stamp.hlc = "~".into();
     apply(&provider, vec![op]).await;
-    db.sql("UPDATE pages SET views = 1; INSERT INTO pages VALUES ('next', 'w')")
+    for sql in [
+        "UPDATE pages SET views = 1",
+        "DELETE FROM pages",
+        "INSERT INTO pages VALUES ('a', 'w')",
+    ] {
+        db.sql(sql).await;
+        assert_in_step(&db, &provider, &["w"]).await;
+    }
+    assert_eq!(gauge(&provider, "postgres_unsynced_rows").await, Some(0.0));
+}
+
+#[tokio::test]
+async fn a_json_column_that_repeats_a_name_syncs_with_the_last_value() {
+    let repeated = r#"{"a":1,"a":[{"b":1,"b":2}]}"#;
+    let sql = format!(
+        "{PAGES} ALTER TABLE pages ADD data json DEFAULT '{repeated}';
+         INSERT INTO pages VALUES ('by SQL', 'w')"
+    );
+    let (db, provider) = attach(&sql, ATTACH_PAGES).await;
+    apply(&provider, vec![put("pages", "by default", json!({}), 1)]).await;
+    // A device can put back what it got, and that leaves the column's text alone.
+    for change in log(&provider).await {
+        let payload = change.payload.unwrap();
+        assert!(
+            payload.as_str().contains(r#""data":{"a":[{"b":2}]}"#),
+            "{payload:?}"
+        );
+        apply(
+            &provider,
+            vec![Operation::put("pages", change.key, payload, stamp(2))],
+        )
         .await;
-    captured(&db).await;
-    assert_eq!(keys(&provider).await, ["pages/next", "pages/stuck"]);
+    }
+    assert_in_step(&db, &provider, &["w"]).await;
+    assert_eq!(log(&provider).await.len(), 4);
     assert_eq!(
-        db.value("SELECT key FROM synclane.unsynced_rows").await,
-        "stuck"
+        db.value("SELECT DISTINCT data::text FROM pages").await,
+        repeated
     );
 }
 

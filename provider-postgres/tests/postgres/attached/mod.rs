@@ -1,7 +1,9 @@
 //! Tables that the application already has.
 
+mod bounds;
 mod capture;
 mod columns;
+mod losses;
 mod push;
 mod race;
 mod setup;

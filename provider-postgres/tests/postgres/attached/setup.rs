@@ -9,13 +9,13 @@ use super::*;
 use crate::cluster::Cluster;
 
 /// The SQL that `error` says to run.
-fn mend(error: &Error) -> &str {
+fn suggested_fix(error: &Error) -> &str {
     assert_eq!(error.kind(), ErrorKind::Invalid, "{error:?}");
     error.message().rsplit_once(": ").unwrap().1
 }
 
 #[tokio::test]
-async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
+async fn each_obstacle_stops_start_up_with_the_statement_that_fixes_it() {
     let db = Database::new().await;
     let role = &db.name;
     db.sql(&format!(
@@ -44,10 +44,10 @@ async fn each_obstacle_stops_start_up_with_the_statement_that_mends_it() {
             .connect(url.as_str())
             .await
             .unwrap_err();
-        assert!(mend(&error).contains(expected), "{error}");
+        assert!(suggested_fix(&error).contains(expected), "{error}");
         // Nothing that was done on the way may get in the way of the application.
         db.sql("UPDATE pages SET org = org").await;
-        db.sql(mend(&error)).await;
+        db.sql(suggested_fix(&error)).await;
         if expected == "BYPASSRLS" {
             db.sql(&format!("ALTER ROLE {role}_sync PASSWORD 'test'"))
                 .await;
@@ -75,7 +75,7 @@ async fn a_wrong_wal_level_is_named_and_capture_outlives_a_crash() {
     };
     sql(PAGES).await;
     let error = builder(ATTACH_PAGES).connect(&url).await.unwrap_err();
-    sql(mend(&error)).await;
+    sql(suggested_fix(&error)).await;
     cluster.restart();
 
     let provider = builder(ATTACH_PAGES).connect(&url).await.unwrap();
@@ -188,7 +188,7 @@ async fn a_schema_gives_devices_more_only_once_an_operator_agrees() {
         db.provider(&with(strict)).await.dispose().await;
         let error = builder(&with(lax)).connect(&db.url).await.unwrap_err();
         assert!(error.message().contains(named), "{error}");
-        db.sql(mend(&error)).await;
+        db.sql(suggested_fix(&error)).await;
         db.provider(&with(lax)).await.dispose().await;
     }
     assert_in_step(&db, &provider, &["w"]).await;
@@ -220,7 +220,7 @@ async fn another_table_key_or_workspace_deletes_no_record() {
 
     db.sql("INSERT INTO other TABLE pages").await;
     let error = builder(&other).connect(&db.url).await.unwrap_err();
-    db.sql(mend(&error)).await;
+    db.sql(suggested_fix(&error)).await;
     let _moved = db.provider(&other).await;
     db.sql("INSERT INTO other VALUES ('b', 'w')").await;
     captured(&db).await;
@@ -231,11 +231,11 @@ async fn another_table_key_or_workspace_deletes_no_record() {
 }
 
 /// Attaches `pages` as `sql` made it, once the statement with `expected` in it has mended it.
-async fn attach_mended(db: &Database, sql: &str, expected: &str) -> PostgresProvider {
+async fn attach_after_fix(db: &Database, sql: &str, expected: &str) -> PostgresProvider {
     db.sql(sql).await;
     let error = builder(ATTACH_PAGES).connect(&db.url).await.unwrap_err();
-    assert!(mend(&error).contains(expected), "{error}");
-    db.sql(mend(&error)).await;
+    assert!(suggested_fix(&error).contains(expected), "{error}");
+    db.sql(suggested_fix(&error)).await;
     db.provider(ATTACH_PAGES).await
 }
 
@@ -245,7 +245,7 @@ async fn a_table_that_others_inherit_from_is_refused() {
     let sql = format!(
         "{PAGES} CREATE TABLE drafts () INHERITS (pages); INSERT INTO drafts VALUES ('d', 'w')"
     );
-    let provider = attach_mended(&db, &sql, "drafts NO INHERIT").await;
+    let provider = attach_after_fix(&db, &sql, "drafts NO INHERIT").await;
     db.sql("UPDATE drafts SET views = 1; INSERT INTO pages VALUES ('a', 'w')")
         .await;
     assert_in_step(&db, &provider, &["w"]).await;
@@ -263,7 +263,7 @@ async fn a_generated_column_in_the_replica_identity_is_refused_from_postgres_18_
         .await;
     let sql = "CREATE TABLE pages (id text UNIQUE, org text, loud text GENERATED ALWAYS AS (upper(id)) STORED);
                ALTER TABLE pages REPLICA IDENTITY FULL; INSERT INTO pages VALUES ('a', 'w')";
-    let provider = attach_mended(&db, sql, "USING INDEX").await;
+    let provider = attach_after_fix(&db, sql, "USING INDEX").await;
     db.sql("UPDATE pages SET id = 'b'").await;
     assert_in_step(&db, &provider, &["w"]).await;
 }
@@ -281,7 +281,7 @@ async fn a_key_or_workspace_that_ignores_case_is_refused() {
              CREATE COLLATION loose (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
              {PAGES} ALTER TABLE pages ALTER {change}; INSERT INTO pages VALUES ('a', 'acme')"
         );
-        let provider = attach_mended(&db, &sql, "TYPE text").await;
+        let provider = attach_after_fix(&db, &sql, "TYPE text").await;
         push_to(&provider, "ACME", vec![delete("pages", "a", 9)]).await;
         push_to(&provider, "acme", vec![delete("pages", "A", 9)]).await;
         assert_eq!(db.value("SELECT count(*) FROM pages").await, "1");
