@@ -4,6 +4,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use synclane_core::storage::PushBudget;
 use synclane_core::{
     Compaction, CursorReport, Error, ErrorKind, Health, Limits, Membership, OpResult, Operation,
     OperationKind, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result,
@@ -13,7 +14,8 @@ use synclane_core::{
 use crate::connector::Connector;
 use crate::subscription::{self, Head};
 
-/// A Convex deployment that has Synclane's functions, with every capability.
+/// A Convex deployment that has Synclane's functions. It declares the capabilities that
+/// the deployed functions report, and the current ones have them all.
 ///
 /// It keeps one WebSocket, which it opens when first used and again when that is
 /// lost. Clones share it. A call that times out or cannot connect is
@@ -55,6 +57,9 @@ struct PushStep {
     /// Whether the workspace has unfinished work, such as the rest of a large cascade.
     /// `catchUp` must finish it before the next push.
     busy: bool,
+    /// The size of the changes that it wrote. The first release's functions do not report it.
+    #[serde(default)]
+    written_bytes: usize,
 }
 
 #[async_trait]
@@ -69,6 +74,8 @@ impl SyncProvider for ConvexProvider {
         let (scope, schema) = (&request.scope, self.connector.config.schema.as_ref());
 
         let mut results: Vec<Option<OpResult>> = vec![None; request.ops.len()];
+        // The functions bound each transaction. This bounds their sum, as on other providers.
+        let mut budget = PushBudget::new(&info.limits, &request);
         loop {
             let all = request.ops.iter().zip(&mut results);
             let (ops, slots): (Vec<_>, Vec<_>) = all.filter(|(_, result)| result.is_none()).unzip();
@@ -84,6 +91,10 @@ impl SyncProvider for ConvexProvider {
             };
             let mut step: PushStep = self.connector.mutation("push", &batch).await?;
             check_step(&batch.ops, &step)?;
+            budget.count_written(step.written_bytes);
+            for result in step.results.iter().flatten() {
+                budget.count_result(result);
+            }
             for (slot, result) in slots.into_iter().zip(std::mem::take(&mut step.results)) {
                 *slot = result;
             }
@@ -93,8 +104,11 @@ impl SyncProvider for ConvexProvider {
                     .mutation("catchUp", &json!({ "scope": scope }))
                     .await?;
             }
-            if results.iter().all(Option::is_some) {
-                let results = results.into_iter().flatten().collect();
+            if budget.is_spent() || results.iter().all(Option::is_some) {
+                let or_deferred = |(op, result): (&Operation, Option<OpResult>)| {
+                    result.unwrap_or_else(|| PushBudget::deferred(op.stamp.op_id.clone()))
+                };
+                let results = request.ops.iter().zip(results).map(or_deferred).collect();
                 return Ok(PushResponse::new(results, step.server_version));
             }
         }

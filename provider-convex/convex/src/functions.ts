@@ -7,14 +7,17 @@ import { readPull, readPush, readScope } from "./model/requests.js";
 import { ROLES } from "./model/types.js";
 import { type Options, resolveOptions } from "./options.js";
 import { backlogStep, isBusy, SCHEDULER_DELAY_MS } from "./storage/backlog.js";
+import { reportCursor } from "./storage/devices.js";
 import { removeMember, roleOf, setMember } from "./storage/members.js";
 import { pull } from "./storage/pull.js";
 import { push } from "./storage/push.js";
-import { compactionStep, reportCursor, type Retention } from "./storage/retention.js";
+import { compactionStep, type Retention } from "./storage/retention.js";
 import { findWorkspace } from "./storage/workspace.js";
 
 /** The version of this interface. It changes only if existing callers would break. */
 const PROTOCOL = 1;
+
+const CAPABILITIES = ["patch", "groups", "cascade", "retention", "history_check", "replaced_writes", "safeguards"];
 
 export type Functions = MaintenanceFunctions &
   Record<"info" | "head" | "pull" | "workspaces" | "role" | "members", PublicQuery> &
@@ -29,8 +32,7 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
 
     info: query((_, caller, request) => {
       caller.schemaIn(request);
-      const capabilities = ["patch", "groups", "cascade", "retention", "history_check"];
-      const info = { id: "convex", mode: "direct", limits: LIMITS, capabilities, userId: caller.user };
+      const info = { id: "convex", mode: "direct", limits: LIMITS, capabilities: CAPABILITIES, userId: caller.user };
       return Promise.resolve(JSON.stringify({ protocol: PROTOCOL, info }));
     }),
 

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { synclane } from "../src/index.js";
 import * as template from "../template/synclane.js";
 import * as example from "../example/synclane.js";
-import { Backend, op, outcome, scope } from "./fixtures.js";
+import { Backend, op, outcome, scope, stamp, times } from "./fixtures.js";
 
 const CALLERS = ["stranger", "viewer", "editor", "owner", "server"];
 
@@ -67,6 +67,21 @@ test("nobody moves the cursor of another user's device", async () => {
   assert.equal(await report("owner", { userId: "viewer" }), "wrong_user");
 });
 
+test("a user's devices are capped, and are removed with the member", async (context) => {
+  const backend = await withMembers();
+  let now = Date.now();
+  context.mock.method(Date, "now", () => now++);
+  const report = (user: string, deviceId: string) =>
+    backend.text("reportCursor", { scope, deviceId, version: 0 }, { user });
+  const devices = async () => (await backend.documents("synclaneDevices")).map(({ device }) => device as string).sort();
+  await report("owner", "other");
+  for (const device of [...times(32, String), "0", "new"]) await report("viewer", device);
+  assert.deepEqual(await devices(), [...times(32, String).filter((n) => n !== "1"), "new", "other"].sort());
+
+  await backend.text("removeMember", { ...scope, userId: "viewer" });
+  assert.deepEqual(await devices(), ["other"]);
+});
+
 test("an owner cannot compact below the deployment's retention, and a server can", async () => {
   const backend = await withMembers();
   await backend.push([op("delete", "notes", "n")]);
@@ -89,6 +104,12 @@ test("malformed requests get a clear refusal and store nothing", async () => {
     results.map((result) => result?.status),
     ["rejected", "applied"],
   );
+});
+
+test("a group's results do not repeat the oversized id of one member", async () => {
+  const bad = op("put", "t", "a", {}, { groupId: "g", stamp: { ...stamp("d", 1), opId: "é".repeat(129) } });
+  const { results } = await Backend.with({}).step([bad, op("put", "t", "b", {}, { groupId: "g" })]);
+  assert.deepEqual([results[1]?.status, results[1]?.heldBy], ["rejected", undefined]);
 });
 
 test("the template and the example export every function", () => {

@@ -32,10 +32,12 @@ export interface Change {
   tableName: string;
   pk: string;
   op: string;
-  stamp: { opId: string; clock: number };
+  stamp: { opId: string; hlc: string; clock: number };
   groupId?: string;
   projectId?: string;
   changedFields?: string[];
+  payload?: Record<string, unknown>;
+  replaced?: { deviceId: string; opId: string; fields?: string[] }[];
 }
 
 export interface Step {
@@ -103,8 +105,11 @@ export function appWith(options: Options): App {
 }
 
 export function op(operation: string, tableName: string, pk: string, payload?: object, more: object = {}): object {
-  const stamp = { deviceId: "d1", opId: randomUUID(), hlc: "h", clock: operation === "put" ? 1 : 2 };
-  return { tableName, pk, operation, payload, stamp, ...more };
+  return { tableName, pk, operation, payload, stamp: stamp("d1", operation === "put" ? 1 : 2), ...more };
+}
+
+export function stamp(deviceId: string, clock: number): object {
+  return { deviceId, opId: randomUUID(), hlc: "h", clock };
 }
 
 export function times<T>(count: number, make: (n: string) => T): T[] {

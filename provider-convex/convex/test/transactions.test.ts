@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Backend, chatSchema, op, scope, statuses, times, until } from "./fixtures.js";
+import { Backend, chatSchema, op, scope, stamp, statuses, type Step, times, until } from "./fixtures.js";
 
 const text = "x".repeat(500_000);
 
@@ -109,6 +109,68 @@ test("the later steps of a project's cascade delete nothing outside the project"
   await until(async () => (await backend.documents("synclaneCascades")).length === 0);
   const { changes } = await backend.pull({ latestOnly: true });
   assert.deepEqual([changes.length, changes.filter(({ op }) => op === "put").map(({ pk }) => pk)], [26, ["theirs"]]);
+});
+
+test("the later steps of a cascade also list the writes that the deleter had not seen", async () => {
+  const backend = Backend.with({ schema: chatSchema });
+  await fill(backend, 24);
+  await backend.push([op("put", "reactions", "r", { message_id: "9" })]);
+
+  const remove = op("delete", "threads", "t", undefined, { stamp: stamp("d2", 1), seenVersion: 8 });
+  assert.equal((await backend.step([remove])).busy, true);
+  await until(async () => (await backend.head()) === 51);
+  const listed = (await backend.pull({ cursor: 25 })).changes.filter(({ replaced }) => replaced);
+  assert.deepEqual(listed.map(({ pk }) => pk).sort(), [...times(24, String).slice(8), "r"].sort());
+  assert.deepEqual(listed.at(-1)?.replaced?.[0]?.fields, ["message_id"]);
+});
+
+test("a lost move stops a delete whose cascade would reach the record only in a later step", async () => {
+  const backend = Backend.with({ schema: chatSchema });
+  await fill(backend, 24);
+  await backend.push([op("put", "reactions", "r", { message_id: "9" }, { stamp: stamp("d2", 5) })]);
+
+  const move = op("put", "reactions", "r", { message_id: "elsewhere" }, { groupId: "g" });
+  const { results, busy } = await backend.step([move, op("delete", "threads", "t", undefined, { groupId: "g" })]);
+  assert.deepEqual([statuses(results), results[1]?.errorCode, busy], [["rejected"], "CONFLICT", false]);
+  assert.match(results[1]?.error ?? "", /reactions\/r/);
+  assert.equal(await backend.head(), 25);
+});
+
+test("records whose lost field names are huge can still be deleted with their parent", async () => {
+  const backend = Backend.with({ schema: chatSchema });
+  // A name with an unpaired surrogate is listed as it was spelled, which doubles its backslashes.
+  const fields = { thread_id: "t", ["\ud800" + "\\".repeat(260_000)]: 1 };
+  const plain = times(14, (n) => op("put", "messages", n, { thread_id: "t", [text]: 1 }));
+  for (const puts of [plain.slice(0, 7), plain.slice(7), [op("put", "messages", "odd", fields)]])
+    await backend.push(puts);
+
+  const remove = op("delete", "threads", "t", undefined, { stamp: stamp("d2", 1), seenVersion: 0 });
+  assert.deepEqual(statuses((await backend.push([remove])).flat()), ["applied"]);
+  const [last] = (await backend.pull({ cursor: 30 })).changes;
+  assert.deepEqual(
+    [last?.pk, last?.replaced?.map(({ deviceId, fields }) => [deviceId, fields])],
+    ["odd", [["d1", undefined]]],
+  );
+});
+
+test("one call writes little more than one batch, however often it patches a large record", async () => {
+  const backend = Backend.with({});
+  await fill(backend, 1);
+  const { results } = await backend.step(times(100, (n) => op("patch", "messages", "0", { n })));
+  assert.equal(results.filter((result) => result?.status === "applied").length, 9);
+  assert.deepEqual(statuses(results), ["applied", undefined]);
+});
+
+test("a group's answer is bounded, and still tells each lost create that its record exists", async () => {
+  const backend = Backend.with({});
+  await fill(backend, 1, { stamp: stamp("d2", 5) });
+  const answer = await backend.text("push", {
+    scope,
+    ops: times(30, () => op("put", "messages", "0", {}, { groupId: "g" })),
+  });
+  assert.ok(answer.length < 5 << 20);
+  const { results } = JSON.parse(answer) as Step;
+  assert.ok(results.every((result) => result?.status === "superseded" && result.current?.op === "put"));
 });
 
 test("the cron compacts every workspace, in scheduled steps", async () => {

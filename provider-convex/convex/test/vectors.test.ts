@@ -9,8 +9,8 @@ interface Vectors {
   schema: SyncSchema;
   cases: {
     name: string;
-    batches: { projectId?: string; ops: { payload?: string }[]; results: object[] }[];
-    log: { payload?: string; opId?: string }[];
+    batches: { projectId?: string; userId?: string; ops: { payload?: string }[]; results: object[] }[];
+    log: { payload?: string; opId?: string; hlc?: string }[];
     state: Record<string, string | null>;
   }[];
 }
@@ -30,9 +30,12 @@ function spelledAs(payload: string | undefined, expected: string | null | undefi
 for (const { name, batches, log, state } of cases) {
   test(name, async () => {
     const backend = Backend.with({ schema });
-    for (const { projectId, ops, results } of batches) {
+    for (const { projectId, userId, ops, results } of batches) {
       const texts = ops.map(({ payload, ...rest }) => jsonWithRawMembers(rest, { payload }));
-      const request = jsonWithRawMembers({ scope: { workspaceId: "w", projectId } }, { ops: `[${texts.join(",")}]` });
+      const request = jsonWithRawMembers(
+        { scope: { workspaceId: "w", projectId }, userId },
+        { ops: `[${texts.join(",")}]` },
+      );
       const received = (await backend.json<Step>("push", request)).results.map((result) => {
         const { status, serverVersion, errorCode, lostFields, heldBy, current } = result ?? assert.fail();
         return { status, serverVersion, errorCode, lostFields, heldBy, current: current?.serverVersion };
@@ -47,9 +50,11 @@ for (const { name, batches, log, state } of cases) {
     const listed = changes.map(({ stamp, payload, ...rest }, at) => ({
       ...rest,
       committedAt: undefined,
+      userId: undefined,
       payload: spelledAs(payload, log[at]?.payload),
       opId: log[at]?.opId && stamp.opId,
       clock: stamp.clock,
+      hlc: log[at]?.hlc && stamp.hlc,
     }));
     assert.deepEqual(present(listed), log);
     assert.equal(new Set(changes.map(({ stamp }) => stamp.opId)).size, changes.length);

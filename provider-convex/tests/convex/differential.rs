@@ -27,7 +27,13 @@ async fn random_batches_give_the_results_and_pages_of_the_rust_planner() {
             generator.remember(request, &response);
             pair.pull(generator.pull(&pair.scope)).await;
             if generator.one_in(8) {
-                pair.compact(generator.cursor(), generator.one_in(2)).await;
+                pair.report(generator.user(), generator.cursor()).await;
+            }
+            if let Some(user) = generator.user().filter(|_| generator.one_in(8)) {
+                pair.set_membership(&user, generator.one_in(2)).await;
+            }
+            if generator.one_in(8) {
+                pair.compact(generator.one_in(2)).await;
             }
         }
         pair.assert_same_log().await;
@@ -140,14 +146,33 @@ impl Pair {
         assert_eq!(expected, received, "for {request:?}");
     }
 
-    async fn compact(&self, cursor: u64, expire_receipts: bool) {
+    async fn report(&self, user: Option<UserId>, cursor: u64) {
+        let device = format!("device of {user:?}");
+        let mut report = CursorReport::new(self.scope.clone(), device, cursor);
+        report.user = user;
+        self.memory.report_cursor(report.clone()).await.unwrap();
+        self.convex.report_cursor(report).await.unwrap();
+    }
+
+    async fn set_membership(&self, user: &UserId, is_member: bool) {
+        let workspace = &self.scope.workspace;
+        for members in [&self.memory as &dyn Membership, &self.convex] {
+            if is_member {
+                members
+                    .set_member(workspace, user, Role::Viewer)
+                    .await
+                    .unwrap();
+            } else {
+                members.remove_member(workspace, user).await.unwrap();
+            }
+        }
+    }
+
+    async fn compact(&self, expire_receipts: bool) {
         let mut policy = RetentionPolicy::default().with_retention(Duration::ZERO);
         if expire_receipts {
             policy.receipt_retention = Duration::ZERO;
         }
-        let report = CursorReport::new(self.scope.clone(), "reader", cursor);
-        self.memory.report_cursor(report.clone()).await.unwrap();
-        self.convex.report_cursor(report).await.unwrap();
         let expected = self
             .memory
             .compact(&self.scope.workspace, &policy)

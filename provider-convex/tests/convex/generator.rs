@@ -15,16 +15,12 @@ const TABLES: &[&str] = &[
 // The last two of each sort one way in UTF-8 and the other in UTF-16.
 const KEYS: &[&str] = &["1", "a/b", "～", "😀"];
 const HLCS: &[&str] = &["h1", "h2", "h～", "h😀"];
-const NAMES: &[&str] = &[
-    "a",
-    "\\u0061",
-    "b",
-    "__proto__",
-    "$\\u0000",
-    "\\ud800",
-    "～",
-    "😀",
-];
+const NAMES: &[&str] = &["a", "b", "__proto__", "$\\u0000", "\\ud800", "～", "😀"];
+/// Pairs of spellings of one member name.
+const REPEATS: &[(&str, &str)] = &[("r", "r"), ("r", "\\u0072"), ("😃", "\\ud83d\\ude03")];
+/// Every user stamps with every device id, so ids are often borrowed.
+const DEVICES: &[&str] = &["d1", "d2", "d3"];
+const USERS: &[Option<&str>] = &[None, Some("ada"), Some("ada"), Some("bob")];
 const REFERENCES: &[&str] = &["thread_id", "message_id", "folder_id", "parent_id"];
 const VALUES: &[&str] = &[
     "1",
@@ -98,7 +94,75 @@ impl Generator {
                 .then(|| format!("g{}.{}", self.sent.len(), self.rng.u8(..2)).into());
             ops.push(op);
         }
-        PushRequest::new(self.scope(whole), ops).with_user(self.one_in(2).then(|| "ada".into()))
+        if self.one_in(4) {
+            ops.extend(self.move_and_delete(ops.len()));
+        }
+        PushRequest::new(self.scope(whole), ops).with_user(self.user())
+    }
+
+    pub(crate) fn user(&mut self) -> Option<UserId> {
+        self.pick(USERS).map(UserId::from)
+    }
+
+    /// A thread with a message and a reaction, and then a group that deletes the thread and
+    /// moves one of the other two away. The move often loses.
+    fn move_and_delete(&mut self, place: usize) -> Vec<Operation> {
+        let (key, other) = (self.pick(KEYS), self.pick(KEYS));
+        let mut ops = Vec::from_iter((place..place + 5).map(|place| self.operation(place)));
+        let children = [("messages", "thread_id"), ("reactions", "message_id")];
+        let under = |field: &str, parent: &str| -> Payload {
+            format!(r#"{{"{field}":"{parent}"}}"#).parse().unwrap()
+        };
+        for (op, (table, field)) in ops
+            .iter_mut()
+            .zip([("threads", "a"), children[0], children[1]])
+        {
+            *op = Operation::put(table, key, under(field, key), op.stamp.clone())
+                .with_policy(ConflictPolicy::ClientWins);
+        }
+
+        let ((table, field), stamp) = (self.pick(&children), ops[3].stamp.clone());
+        let mut moving = match self.rng.u8(..3) {
+            0 => Operation::put(table, key, under(field, other), stamp),
+            1 => Operation::patch(
+                table,
+                key,
+                Patch::new(Some(under(field, other)), Vec::new()),
+                stamp,
+            ),
+            _ => Operation::patch(
+                table,
+                key,
+                Patch::new(Some(under("b", other)), vec![field.into()]),
+                stamp,
+            ),
+        };
+        moving.on_conflict = ops[3].on_conflict;
+        let mut delete = Operation::delete("threads", key, ops[4].stamp.clone())
+            .with_policy(ConflictPolicy::ClientWins);
+        delete.seen_version = ops[4].seen_version;
+
+        let group = format!("g{}.move", self.sent.len());
+        ops.splice(
+            3..,
+            [moving, delete].map(|op| op.with_group(group.as_str())),
+        );
+        self.rng.shuffle(&mut ops[3..]);
+        ops
+    }
+
+    /// An `hlc` for the highest clock. There the server raises it, in a way that depends on
+    /// its length and on how it ends.
+    fn high_hlc(&mut self) -> String {
+        let (character, bytes) = (
+            self.pick(&['z', 'é', '\u{d7ff}', '\u{ffff}', char::MAX]),
+            self.pick(&[0, 240, 243, 256]),
+        );
+        let stem = character.to_string().repeat(bytes / character.len_utf8());
+        match bytes {
+            256 => stem,
+            _ => stem + self.pick(&["~", "\n~00000000009", "~000000000009", "~999999999999"]),
+        }
     }
 
     fn operation(&mut self, place: usize) -> Operation {
@@ -109,12 +173,7 @@ impl Generator {
             last.map_or_else(|| RecordKey::new(table, key), |(last, _)| last);
         let op_id = format!("{}-{}-{place}", self.rng.u8(..), self.sent.len());
         let clock = self.rng.u64(..4) + self.head / 12;
-        let stamp = Stamp::new(
-            self.pick(&["d1", "d2", "d3"]),
-            op_id,
-            self.pick(HLCS),
-            clock,
-        );
+        let stamp = Stamp::new(self.pick(DEVICES), op_id, self.pick(HLCS), clock);
         let mut op = match self.rng.u8(..8) {
             0 => Operation::delete(table, key, stamp),
             1..=4 => Operation::put(table, key, self.payload(), stamp),
@@ -145,6 +204,11 @@ impl Generator {
             .collect();
         bases.push(Version::ZERO);
         op.base_version = self.one_in(2).then(|| self.pick(&bases));
+        op.seen_version = self.one_in(2).then(|| self.cursor().into());
+        if self.one_in(25) {
+            op.stamp.clock = Stamp::MAX_CLOCK - self.rng.u64(..2);
+            op.stamp.hlc = self.high_hlc().into();
+        }
         op.project = self.one_in(12).then(|| "p".into());
         match self.rng.u8(..120) {
             0 => op.table = self.pick(&["unknown", "no table", ""]).into(),
@@ -159,8 +223,16 @@ impl Generator {
 
     fn payload(&mut self) -> Payload {
         let mut members = Vec::new();
-        for _ in 0..self.rng.u8(..4) {
-            members.push(format!(r#""{}": {}"#, self.pick(NAMES), self.pick(VALUES)));
+        let mut names = NAMES.to_vec();
+        names[0] = self.pick(&["a", "\\u0061"]);
+        self.rng.shuffle(&mut names);
+        for name in &names[..self.rng.usize(..4)] {
+            members.push(format!(r#""{name}": {}"#, self.pick(VALUES)));
+        }
+        if self.one_in(40) {
+            let (first, second) = self.pick(REPEATS);
+            let repeat = format!(r#""{first}":{},"{second}" :1"#, self.pick(VALUES));
+            members.push(self.pick(&[format!(r#""deep":[{{{repeat}}}]"#), repeat]));
         }
         for field in REFERENCES {
             match self.rng.u8(..8) {

@@ -1,87 +1,130 @@
 // The merge rule, as `synclane_core::merge` documents it. Both pass the same vectors.
 
-import { haveSameField, fieldsOf, joinFields } from "../model/json.js";
+import { fieldsOf, haveSameField, joinFields, sameValue, withFieldsFrom } from "../model/json.js";
+import { MAX_CLOCK } from "../model/limits.js";
 import { sortedSet } from "../model/text.js";
-import type { Operation, Stamp } from "../model/types.js";
-import { beats, lastChangeNotBy, lastPut, withWrite, type State, nextState, fieldWriters } from "./record.js";
+import type { Operation, ReplacedWrite, Stamp } from "../model/types.js";
+import { fieldWriters, isSameAuthor, lastChangeNotBy, lastPut, latestWrite, nextState, withWrite } from "./record.js";
+import type { State, Write } from "./record.js";
+import { knowledgeOf, replacedByDelete, replacedByEdit, replacedByRevival } from "./replaced.js";
+import { beats } from "./stamp.js";
 
-export type Outcome =
-  | { status: "applied"; state: State; changedFields?: string[]; lostFields: string[] }
-  | { status: "superseded" | "conflict"; lostFields: string[] };
+export interface Applied {
+  status: "applied";
+  state: State;
+  changedFields?: string[];
+  lostFields: string[];
+  /** The other authors' writes that the operation overwrote unseen, oldest first. */
+  replaced: ReplacedWrite[];
+}
 
-/** Merges a valid `op` into `stored`. If the operation applies, the new state gets `version`. */
-export function merge(stored: State | undefined, op: Operation, version: number): Outcome {
-  if (stored?.payload !== undefined) {
-    if (op.kind === "patch") return patch(stored, op, version);
-    return winsWholeRecord(stored, op) ? replace(stored, op, version) : loseWholeOperation(op);
-  }
-  const isEdit = op.kind === "put" && op.baseVersion > 0;
-  if (op.kind === "patch" || (isEdit && op.policy !== "client_wins")) return loseWholeOperation(op);
-  if (isEdit || stored === undefined || beats(op.stamp, stored.stamp)) return replace(stored, op, version);
-  return { status: "superseded", lostFields: [] };
+export type Outcome = Applied | { status: "superseded" | "conflict"; lostFields: string[] };
+
+/** A loss that leaves nothing to decide, under any policy. */
+const SUPERSEDED: Outcome = { status: "superseded", lostFields: [] };
+
+/** Merges a valid `op`, which `user` pushed, into `stored`. If it applies, the new state gets `version`. */
+export function merge(stored: State | undefined, op: Operation, user: string | undefined, version: number): Outcome {
+  const write = { version, stamp: op.stamp, user };
+  if (stored?.payload === undefined) return againstNothing(stored, op, write);
+  return op.kind === "patch" ? patch(stored, op, write) : againstLive(stored, op, write);
 }
 
 /** The outcome of an operation of which nothing applies. */
 export function loseWholeOperation(op: Operation): Outcome {
-  return lose(op, op.kind === "patch" ? sortedSet([...fieldsOf(op.payload).keys(), ...op.unset]) : []);
+  return lose(op, op.kind === "patch" ? patchedNames(op) : []);
+}
+
+/** The names of the fields that a patch sets or removes, sorted. */
+export function patchedNames(op: Operation): string[] {
+  return sortedSet([...fieldsOf(op.payload).keys(), ...op.unset]);
 }
 
 function lose(op: Operation, lostFields: string[]): Outcome {
   return { status: op.policy === "manual" ? "conflict" : "superseded", lostFields };
 }
 
-function winsWholeRecord(stored: State, op: Operation): boolean {
-  if (op.policy === "server_wins" || op.policy === "manual") {
-    return lastChangeNotBy(stored, op.stamp.deviceId) <= op.baseVersion;
-  }
-  return winsContest(op, stored.stamp);
-}
+/** Judges an operation on a key that has a tombstone, or no state at all. */
+function againstNothing(tombstone: State | undefined, op: Operation, write: Write): Outcome {
+  const isEdit = op.kind === "put" && baseOf(op) > 0;
+  const isForced = op.kind === "put" && op.policy === "client_wins";
+  if (op.kind === "patch" || (isEdit && !isForced)) return loseWholeOperation(op);
+  if (tombstone && !isForced && !isLastWriter(tombstone, op, write)) return SUPERSEDED;
 
-function winsContest(op: Operation, holder: Stamp): boolean {
-  return (op.policy ?? "lww") === "lww" ? beats(op.stamp, holder) : op.policy === "client_wins";
-}
-
-function replace(stored: State | undefined, op: Operation, version: number): Outcome {
   const payload = op.kind === "put" ? op.payload : undefined;
-  const state = stored
-    ? nextState(stored, payload, op.stamp, version)
-    : { payload, stamp: op.stamp, version, project: op.project, history: {} };
-  if (stored?.payload === undefined || payload === undefined) {
-    return { status: "applied", state, lostFields: [] };
+  const state = tombstone
+    ? nextState(tombstone, payload, write)
+    : { payload, stamp: op.stamp, version: write.version, project: op.project, history: { user: write.user } };
+  const replaced = tombstone && isEdit ? replacedByRevival(knowledgeOf(op, write, tombstone), tombstone) : [];
+  return { status: "applied", state, lostFields: [], replaced };
+}
+
+/** Judges a put or delete of a live record. */
+function againstLive(stored: State, op: Operation, write: Write): Outcome {
+  const payload = op.kind === "put" ? op.payload : undefined;
+  if (!winsWholeRecord(stored, op, write)) {
+    return op.policy === "manual" && sameValue(payload, stored.payload) ? SUPERSEDED : lose(op, []);
+  }
+
+  const [state, knowledge] = [nextState(stored, payload, write), knowledgeOf(op, write, stored)];
+  if (payload === undefined) {
+    return { status: "applied", state, lostFields: [], replaced: replacedByDelete(knowledge, stored) };
   }
   const [before, after] = [fieldsOf(stored.payload), fieldsOf(payload)];
   const removed = [...before.keys()].filter((name) => !after.has(name));
-  const changed = [...after.keys(), ...removed].filter((name) => !haveSameField(before, after, name));
-  state.history = withWrite(state.history, { version, stamp: state.stamp }, removed, after);
-  return { status: "applied", state, changedFields: sortedSet(changed), lostFields: [] };
+  const changedFields = sortedSet([...after.keys(), ...removed].filter((name) => !haveSameField(before, after, name)));
+  state.history = withWrite(state.history, latestWrite(state), removed, after);
+  const replaced = replacedByEdit(knowledge, stored, before, changedFields);
+  return { status: "applied", state, changedFields, lostFields: [], replaced };
 }
 
-function patch(stored: State, op: Operation, version: number): Outcome {
+function patch(stored: State, op: Operation, write: Write): Outcome {
   const [before, set] = [fieldsOf(stored.payload), fieldsOf(op.payload)];
   const writerOf = fieldWriters(stored, before);
-  const lost: string[] = [];
-  const won = new Set<string>();
+  const [lost, won]: [string[], string[]] = [[], []];
   for (const name of sortedSet([...set.keys(), ...op.unset])) {
     const writer = writerOf(name);
     const isContested =
       writer !== undefined &&
-      writer.stamp.deviceId !== op.stamp.deviceId &&
-      writer.version > op.baseVersion &&
+      !isSameAuthor(writer, write) &&
+      writer.version > baseOf(op) &&
       !haveSameField(before, set, name);
-    if (isContested && !winsContest(op, writer.stamp)) lost.push(name);
-    else won.add(name);
+    if (isContested && !winsField(op, writer.stamp)) lost.push(name);
+    else won.push(name);
   }
-  if (lost.length > 0 && (won.size === 0 || op.policy === "manual")) return lose(op, lost);
+  if (lost.length > 0 && (won.length === 0 || op.policy === "manual")) return lose(op, lost);
 
-  const after = new Map(before);
-  for (const name of won) if (!set.has(name)) after.delete(name);
-  for (const [name, field] of set) if (won.has(name)) after.set(name, field);
-
-  const state = nextState(stored, joinFields(after), op.stamp, version);
+  const after = withFieldsFrom(before, set, won);
+  const state = nextState(stored, joinFields(after), write);
   const inherited = { ...state.history, put: lastPut(stored), writes: stored.history.writes };
   // Fields keep the operation's own stamp and not a raised one, so that concurrent
   // patches settle the same way in any order of arrival.
-  state.history = withWrite(inherited, { version, stamp: op.stamp }, [...won], after);
-  const changedFields = [...won].filter((name) => !haveSameField(before, after, name));
-  return { status: "applied", state, changedFields, lostFields: lost };
+  state.history = withWrite(inherited, write, won, after);
+  const changedFields = won.filter((name) => !haveSameField(before, after, name));
+  const replaced = replacedByEdit(knowledgeOf(op, write, stored), stored, before, changedFields);
+  return { status: "applied", state, changedFields, lostFields: lost, replaced };
+}
+
+function winsWholeRecord(stored: State, op: Operation, write: Write): boolean {
+  if ((op.policy ?? "lww") === "lww") return isLastWriter(stored, op, write);
+  return op.policy === "client_wins" || lastChangeNotBy(stored, write) <= baseOf(op);
+}
+
+function winsField(op: Operation, holder: Stamp): boolean {
+  return (op.policy ?? "lww") === "lww" ? beats(op.stamp, holder) : op.policy === "client_wins";
+}
+
+/**
+ * Normally the stamps decide, because an author who has seen a record gives the next write a higher
+ * clock. At the highest clock that is impossible. There, a write also wins if its base version shows
+ * that its author had seen the record, or if it has no base version and has the highest clock too.
+ */
+function isLastWriter(stored: State, op: Operation, write: Write): boolean {
+  if (beats(op.stamp, stored.stamp)) return true;
+  if (stored.stamp.clock < MAX_CLOCK || stored.stamp.opId === op.stamp.opId) return false;
+  return baseOf(op) === 0 ? op.stamp.clock === MAX_CLOCK : lastChangeNotBy(stored, write) <= baseOf(op);
+}
+
+function baseOf(op: Operation): number {
+  return op.baseVersion ?? 0;
 }

@@ -1,11 +1,14 @@
-import { invalid } from "../model/errors.js";
 import type { Fields } from "../model/json.js";
-import { MAX_CLOCK } from "../model/limits.js";
-import { compareText, sortedSet } from "../model/text.js";
+import { byteLength, sortedSet } from "../model/text.js";
 import type { Change, RecordKey, Stamp } from "../model/types.js";
+import { raisedAbove } from "./stamp.js";
 
-/** How many removed fields the history remembers. Without a limit, a record used as a map would grow for ever. */
+/**
+ * How many removed fields a history remembers, and how many bytes their names may have in all.
+ * Without these limits, a record that is used as a map would grow with every name it ever had.
+ */
 const REMOVED_FIELDS_KEPT = 1000;
+const REMOVED_BYTES_KEPT = 256 << 10;
 
 /** What is stored for a key: a live record or a tombstone. */
 export interface State {
@@ -17,8 +20,10 @@ export interface State {
   history: History;
 }
 
-/** Which write last set each field. Empty for a record that one device has only ever put. */
+/** Which write last set each field, and which user pushed it. */
 export interface History {
+  /** The user who pushed the latest change. */
+  user?: string;
   /** The version of the last change that was not made by the record's latest author. */
   other?: number;
   /** The last put, unless it is the latest change. It set every present field that `writes` lacks. */
@@ -27,46 +32,49 @@ export interface History {
   writes?: (Write & { fields: string[] })[];
 }
 
-export interface Write {
-  version: number;
+/** Who made a write: the device in its stamp, and the user who pushed it. */
+export interface Author {
   stamp: Stamp;
+  user?: string;
 }
 
-export function beats(a: Stamp, b: Stamp): boolean {
-  return (a.clock - b.clock || compareText(a.hlc, b.hlc) || compareText(a.opId, b.opId)) > 0;
+export interface Write extends Author {
+  version: number;
+}
+
+/** Anyone can put any device id in a stamp, so two writes have the same author only if the user is the same too. */
+export function isSameAuthor(a: Author, b: Author): boolean {
+  return a.stamp.deviceId === b.stamp.deviceId && a.user === b.user;
 }
 
 export function toChange({ table, key }: RecordKey, { payload, stamp, version, project }: State): Change {
   return { table, key, payload, stamp, version, project };
 }
 
-/**
- * The state after a write that replaces all of `state`. The stamp is raised if needed, so that it beats
- * the old one.
- */
-export function nextState(state: State, payload: string | undefined, stamp: Stamp, version: number): State {
-  const isAbove = beats(stamp, state.stamp);
-  if (!isAbove && state.stamp.clock >= MAX_CLOCK) {
-    throw invalid(`the record's clock is at its limit of ${MAX_CLOCK}`);
-  }
+/** The state after `write` replaces all of `state` with `payload`. */
+export function nextState(state: State, payload: string | undefined, write: Write): State {
   const staysLive = state.payload !== undefined && payload !== undefined;
-  const other = staysLive ? lastChangeNotBy(state, stamp.deviceId) : 0;
+  const other = staysLive ? lastChangeNotBy(state, write) : 0;
   return {
     payload,
-    stamp: isAbove ? stamp : { ...stamp, clock: state.stamp.clock + 1 },
-    version,
+    stamp: raisedAbove(write.stamp, state.stamp),
+    version: write.version,
     project: state.project,
-    history: other === 0 ? {} : { other },
+    history: { user: write.user, other: other === 0 ? undefined : other },
   };
 }
 
-/** The last version at which another device than `device` changed the record, or zero. */
-export function lastChangeNotBy(state: State, device: string): number {
-  return state.stamp.deviceId === device ? (state.history.other ?? 0) : state.version;
+/** The last version at which someone other than `author` changed the record, or zero. */
+export function lastChangeNotBy(state: State, author: Author): number {
+  return isSameAuthor(latestWrite(state), author) ? (state.history.other ?? 0) : state.version;
 }
 
-export function lastPut({ history, version, stamp }: State): Write {
-  return history.put ?? { version, stamp };
+export function latestWrite({ history, version, stamp }: State): Write {
+  return { version, stamp, user: history.user };
+}
+
+export function lastPut(state: State): Write {
+  return state.history.put ?? latestWrite(state);
 }
 
 /** Finds the write that last set a field of `state`, whose fields are `fields`. */
@@ -75,7 +83,8 @@ export function fieldWriters(state: State, fields: Fields): (name: string) => Wr
   for (const write of state.history.writes ?? []) {
     for (const name of write.fields) named.set(name, write);
   }
-  return (name) => named.get(name) ?? (fields.has(name) ? lastPut(state) : undefined);
+  const put = lastPut(state);
+  return (name) => named.get(name) ?? (fields.has(name) ? put : undefined);
 }
 
 /** Adds `write`, which set or removed the fields `names`, to `history`. `record` has the fields after the write. */
@@ -85,10 +94,27 @@ export function withWrite(history: History, write: Write, names: string[], recor
     return { ...earlier, fields: earlier.fields.filter((name) => !taken.has(name)) };
   });
   writes.push({ ...write, fields: sortedSet(names) });
-  let removed = 0;
+  let [removed, removedBytes] = [0, 0];
   for (const each of [...writes].reverse()) {
-    each.fields = each.fields.filter((name) => record.has(name) || ++removed <= REMOVED_FIELDS_KEPT);
+    each.fields = each.fields.filter((name) => {
+      if (record.has(name)) return true;
+      removedBytes += byteLength(name);
+      return ++removed <= REMOVED_FIELDS_KEPT && removedBytes <= REMOVED_BYTES_KEPT;
+    });
   }
   const kept = writes.filter((each) => each.fields.length > 0);
   return { ...history, writes: kept.length > 0 ? kept : undefined };
+}
+
+/**
+ * Reads the stored history of a record whose latest change has the author `latest`. Histories in
+ * format 1 name no users. There, the writes of the latest device are attributed to the latest user.
+ */
+export function decodeHistory(text: string | undefined, latest: Author): History {
+  const history = JSON.parse(text ?? "{}") as History;
+  if (history.user !== undefined || latest.user === undefined) return history;
+  for (const write of [history.put, ...(history.writes ?? [])]) {
+    if (write?.stamp.deviceId === latest.stamp.deviceId) write.user ??= latest.user;
+  }
+  return { ...history, user: latest.user };
 }

@@ -1,7 +1,7 @@
 // Splits and joins JSON as text. `JSON.parse` would round large numbers and change how strings
 // are escaped. Every function here expects text that is known to be valid JSON.
 
-import { isUnicode } from "./text.js";
+import { compareText, isUnicode } from "./text.js";
 
 /** A member of an object. Both the name and the value are the original JSON text. */
 export interface Field {
@@ -28,6 +28,37 @@ export function fieldsOf(object = "{}"): Fields {
 
 export function joinFields(fields: Fields): string {
   return `{${Array.from(fields.values(), ({ name, value }) => `${name}:${value}`).join(",")}}`;
+}
+
+/** A copy of `fields` in which each of `names` has its value from `source`, or is removed if it has none there. */
+export function withFieldsFrom(fields: Fields, source: Fields, names: string[]): Fields {
+  const [result, taken] = [new Map(fields), new Set(names)];
+  for (const name of taken) if (!source.has(name)) result.delete(name);
+  for (const [name, field] of source) if (taken.has(name)) result.set(name, field);
+  return result;
+}
+
+/** A member name that some object in `json` has twice, at any depth. It finds the same one as core does. */
+export function repeatedName(json: string): string | undefined {
+  const openObjects: { names: Set<string>; repeats: string[] }[] = [];
+  let [stringStart, stringEnd] = [0, 0];
+  for (let at = 0; at < json.length; at++) {
+    const char = json[at];
+    if (char === '"') {
+      stringStart = at;
+      stringEnd = at = closingQuote(json, at);
+    } else if (char === ":") {
+      const [object, name] = [openObjects.at(-1), unquote(json.slice(stringStart, stringEnd + 1))];
+      if (object?.names.has(name)) object.repeats.push(name);
+      object?.names.add(name);
+    } else if (char === "{") {
+      openObjects.push({ names: new Set(), repeats: [] });
+    } else if (char === "}") {
+      const first = openObjects.pop()?.repeats.sort(compareText)[0];
+      if (first !== undefined) return first;
+    }
+  }
+  return undefined;
 }
 
 /** The elements of an array, or the names and values of an object in turn. */
@@ -70,7 +101,7 @@ export function jsonWithRawMembers(plain: object, raw: Record<string, string | u
 }
 
 /** Compares values, ignoring white space, member order and escapes. Numbers are compared as text. */
-function sameValue(a: string | undefined, b: string | undefined): boolean {
+export function sameValue(a: string | undefined, b: string | undefined): boolean {
   if (a === b) return true;
   if (a === undefined || b === undefined || a[0] !== b[0]) return false;
   if (a.startsWith('"')) return unquote(a) === unquote(b);

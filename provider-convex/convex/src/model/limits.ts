@@ -1,5 +1,5 @@
 import { invalid, quoted, SyncError } from "./errors.js";
-import { depthOf, fieldsOf } from "./json.js";
+import { depthOf, fieldsOf, repeatedName } from "./json.js";
 import { byteLength, isUnicode } from "./text.js";
 import type { Operation } from "./types.js";
 
@@ -20,6 +20,7 @@ export const LIMITS = {
 } as const;
 
 export const MAX_CLOCK = Number.MAX_SAFE_INTEGER;
+export const MAX_ID_BYTES = 256;
 
 export function checkAtMost(what: string, size: number, limit: number, unit: string): void {
   if (size > limit) {
@@ -28,7 +29,7 @@ export function checkAtMost(what: string, size: number, limit: number, unit: str
 }
 
 export function checkId(what: string, id: string | undefined): void {
-  if (id !== undefined) checkText(what, id, 256);
+  if (id !== undefined) checkText(what, id, MAX_ID_BYTES);
 }
 
 export function checkKey(key: string): void {
@@ -77,6 +78,8 @@ function checkPayload(payload: string): void {
   if (depthOf(payload) > LIMITS.payloadDepth) {
     throw invalid(`the payload is nested too deeply; the limit is ${LIMITS.payloadDepth} levels`);
   }
+  const name = repeatedName(payload);
+  if (name !== undefined) throw invalid(`an object in the payload repeats the member name ${quoted(name)}`);
 }
 
 function checkText(what: string, text: string, limit: number): void {

@@ -23,6 +23,18 @@ export function escapedLength(text = ""): number {
   return bytes;
 }
 
+/** `text`, or as much of it as fits in `bytes` together with an ellipsis. */
+export function shorten(text: string, bytes: number): string {
+  if (byteLength(text) <= bytes) return text;
+  let [kept, room] = ["", bytes - byteLength("…")];
+  for (const character of text) {
+    room -= byteLength(character);
+    if (room < 0) break;
+    kept += character;
+  }
+  return `${kept}…`;
+}
+
 export function compareText(a: string, b: string): number {
   // UTF-16 puts surrogates below the end of the basic plane; UTF-8 puts them above.
   const rank = (unit: number): number => (isSurrogate(unit) ? unit + 0x10000 : unit);

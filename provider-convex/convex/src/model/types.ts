@@ -33,7 +33,10 @@ export interface Operation extends RecordKey {
   payload?: string;
   unset: string[];
   stamp: Stamp;
-  baseVersion: number;
+  /** The version of the live record that the author saw. Zero or absent if there was none. */
+  baseVersion?: number;
+  /** The version up to which the author had read the log. */
+  seenVersion?: number;
   policy?: Policy;
   group?: string;
   project?: string;
@@ -52,6 +55,16 @@ export interface Change extends RecordKey {
   changedFields?: string;
   committedAt?: number;
   user?: string;
+  /** A JSON array of `ReplacedWrite`s. */
+  replaced?: string;
+}
+
+/** A write that a change overwrote although the change's author had not seen it. */
+export interface ReplacedWrite {
+  deviceId: string;
+  opId: string;
+  /** The fields whose values were lost, sorted. Absent if the write was a delete or had no fields. */
+  fields?: string[];
 }
 
 export interface Receipt extends RecordKey {
@@ -68,7 +81,10 @@ export interface OpResult {
   error?: string;
   errorCode?: ErrorCode;
   lostFields?: string[];
+  /** The record or tombstone that the operation lost to. */
   current?: Change;
+  /** Whether to send `current` without its payload, because the answer is full. */
+  omitsPayload?: boolean;
   heldBy?: string;
 }
 
@@ -96,14 +112,22 @@ export function scopeCovers(scope: Pick<Scope, "project">, project: string | und
 
 /** The size that an operation counts toward the byte limit of a batch. */
 export function operationSize(op: Operation): number {
-  return op.unset.reduce((bytes, name) => bytes + escapedLength(name) + 3, 128 + sharedSize(op));
+  return 128 + sharedSize(op) + namesSize(op.unset);
 }
 
 /** The size that a change counts toward the byte limit of a page. It is at least the length of its JSON. */
 export function changeSize(change: Change): number {
   const names = JSON.parse(change.changedFields ?? "[]") as string[];
-  const rest = 256 + sharedSize(change) + escapedLength(change.user);
-  return names.reduce((bytes, name) => bytes + escapedLength(name) + 3, rest);
+  let bytes = 256 + sharedSize(change) + escapedLength(change.user) + namesSize(names);
+  for (const { deviceId, opId, fields = [] } of JSON.parse(change.replaced ?? "[]") as ReplacedWrite[]) {
+    bytes += 64 + escapedLength(deviceId) + escapedLength(opId) + namesSize(fields);
+  }
+  return bytes;
+}
+
+/** The length of a JSON array of `names`, or slightly more. */
+export function namesSize(names: string[]): number {
+  return names.reduce((bytes, name) => bytes + escapedLength(name) + 3, 0);
 }
 
 function sharedSize({ table, key, payload, stamp, group, project }: Operation | Change): number {
@@ -111,7 +135,7 @@ function sharedSize({ table, key, payload, stamp, group, project }: Operation | 
   return texts.reduce((bytes, text) => bytes + escapedLength(text), byteLength(payload ?? ""));
 }
 
-export function changeJson(change: Change): string {
+export function changeJson(change: Change, omitsPayload = false): string {
   const plain = {
     serverVersion: change.version,
     tableName: change.table,
@@ -123,14 +147,15 @@ export function changeJson(change: Change): string {
     committedAt: change.committedAt,
     userId: change.user,
   };
-  return jsonWithRawMembers(plain, { payload: change.payload, changedFields: change.changedFields });
+  const { payload, changedFields, replaced } = change;
+  return jsonWithRawMembers(plain, { payload: omitsPayload ? undefined : payload, changedFields, replaced });
 }
 
-export function resultJson({ current, lostFields, ...rest }: OpResult): string {
+export function resultJson({ current, omitsPayload, lostFields, ...rest }: OpResult): string {
   const plain = {
     ...rest,
     success: rest.status !== "conflict" && rest.status !== "rejected",
     lostFields: lostFields?.length ? lostFields : undefined,
   };
-  return jsonWithRawMembers(plain, { current: current && changeJson(current) });
+  return jsonWithRawMembers(plain, { current: current && changeJson(current, omitsPayload) });
 }

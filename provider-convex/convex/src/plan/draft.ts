@@ -1,18 +1,20 @@
 // Decides the outcome of each operation of a batch, in memory and without I/O. This is the
 // TypeScript counterpart of the planner in `synclane_core::storage`.
 
-import { type Cascade, cascadedTombstone } from "../merge/cascade.js";
-import { loseWholeOperation, merge, type Outcome } from "../merge/merge.js";
+import { type Cascade, cascadeTo } from "../merge/cascade.js";
+import { type Applied, loseWholeOperation, merge } from "../merge/merge.js";
 import { type State, toChange } from "../merge/record.js";
+import { encodeReplaced } from "../merge/replaced.js";
 import { catchRefusal, invalid, SyncError } from "../model/errors.js";
 import { checkAtMost, LIMITS } from "../model/limits.js";
 import type { PushRequest } from "../model/requests.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength, sortedSet } from "../model/text.js";
-import { changeSize, scopeCovers, idOf, keyOf, escapeId } from "../model/types.js";
+import { changeSize, escapeId, idOf, keyOf, scopeCovers } from "../model/types.js";
 import type { Change, Operation, OpResult, Receipt } from "../model/types.js";
 import type { Unit } from "./batch.js";
-import { resultOf, heldBack, outsideScope, rejected, repeatedResult } from "./results.js";
+import { type DeletedChild, findLostMove } from "./moves.js";
+import { heldBack, outsideScope, rejected, repeatedResult, resultOf } from "./results.js";
 
 /** The part of the workspace that has been loaded. The draft updates `states` and `receipts` as it goes. */
 export interface WorkspaceView {
@@ -23,8 +25,8 @@ export interface WorkspaceView {
   readonly referrers: ReadonlyMap<string, ReadonlySet<string>>;
   /** The parents for which `referrers` is complete. */
   readonly fullyListed: ReadonlySet<string>;
-  /** Sets aside room in the transaction to store a state, or throws. */
-  reserve(id: string, state: State, changedFields?: string): void;
+  /** Sets aside room in the transaction to store `change` and the `state` that it leaves, or throws. */
+  reserve(change: Change, state: State): void;
   /** Charges the transaction for the time that merging so many bytes takes, or throws. */
   chargeMerge(bytes: number): void;
 }
@@ -32,16 +34,34 @@ export interface WorkspaceView {
 /** Gives the reason why a record is not valid, if it is not. */
 export type Validate = (table: string, payload: string) => string | undefined;
 
+/** The progress of the unit that is being judged. */
+class UnitProgress {
+  /** Each write to the view's `states`, with the state that it replaced. */
+  readonly undo: [string, State | undefined][] = [];
+  /** Cascaded tombstones that are logged after the unit's own changes, and get their versions then. */
+  readonly deferredTombstones: Change[] = [];
+  /** The records that a cascade deleted and that the unit also writes. */
+  readonly deletedChildren = new Map<string, DeletedChild>();
+  /** The size of the changes that the unit has logged. */
+  changeBytes = 0;
+
+  constructor(
+    /** The ids of the records that the unit's operations name. */
+    readonly ids: ReadonlySet<string> = new Set(),
+    /** The lengths of the draft's lists when the unit began. */
+    readonly before = { changes: 0, newReceipts: 0, unfinished: 0 },
+  ) {}
+}
+
 export class Draft {
   readonly changes: Change[] = [];
   /** The operations that got a receipt. */
   readonly newReceipts: string[] = [];
   /** The cascades that reach records which were not loaded. Later transactions finish them. */
   readonly unfinished: Cascade[] = [];
-  /** Each write of the unit to `states`, with what it replaced. */
-  private undo: [string, State | undefined][] = [];
-  /** Cascaded tombstones that are logged once the unit's own changes are. */
-  private deferredTombstones: string[] = [];
+  /** The size of all changes so far. Those that were rolled back count too, because the work was done. */
+  writtenBytes = 0;
+  private unit = new UnitProgress();
 
   constructor(
     private readonly view: WorkspaceView,
@@ -56,32 +76,25 @@ export class Draft {
 
   /** Returns a result for each operation. If it throws, it has rolled the unit back first. */
   judgeUnit(unit: Unit): OpResult[] {
-    const marks = {
+    this.unit = new UnitProgress(new Set(unit.map(idOf)), {
       changes: this.changes.length,
       newReceipts: this.newReceipts.length,
       unfinished: this.unfinished.length,
-    };
-    [this.undo, this.deferredTombstones] = [[], []];
-    const unitKeys = new Set(unit.map(idOf));
+    });
     let judged: [Operation, OpResult][];
     try {
       judged = unit.map((op) => {
-        const result = catchRefusal(() => this.judge(op, unitKeys));
+        const result = catchRefusal(() => this.judge(op));
         return [op, result instanceof SyncError ? rejected(op.stamp.opId, result) : result];
       });
     } catch (error) {
-      this.rollBack(marks, "rejected");
+      this.rollBack("rejected");
       throw error;
     }
 
-    const first = (status: string): OpResult | undefined => judged.find(([, r]) => r.status === status)?.[1];
-    let failure = first("rejected") ?? first("conflict");
-    const tooLarge = failure ? undefined : catchRefusal(this.closeUnit.bind(this, marks.changes, unit[0]));
-    if (tooLarge instanceof SyncError) {
-      failure = rejected(unit[0].stamp.opId, tooLarge);
-      judged[0] = [unit[0], failure];
-    }
-    if (failure) this.rollBack(marks, failure.status);
+    const failure = this.findFailure(unit, judged);
+    if (failure) this.rollBack(failure.status);
+    else this.logDeferredTombstones(unit[0]);
 
     return judged.map(([op, result]) => {
       if (failure && result.status !== "rejected" && !this.view.receipts.has(result.opId)) {
@@ -93,38 +106,68 @@ export class Draft {
     });
   }
 
-  private judge(op: Operation, unitKeys: ReadonlySet<string>): OpResult {
+  /**
+   * The result that keeps the unit from committing, if there is one. When a group fails as a
+   * whole, this replaces the result of one member in `judged` with the rejection.
+   */
+  private findFailure(unit: Unit, judged: [Operation, OpResult][]): OpResult | undefined {
+    const first = (status: string) => judged.find(([, result]) => result.status === status)?.[1];
+    const failed = first("rejected") ?? first("conflict");
+    if (failed || unit[0].group === undefined) return failed;
+
+    const tooLarge = catchRefusal(() => {
+      checkAtMost("the group, as whole records,", this.unit.changeBytes, LIMITS.pageBytes, "bytes");
+      return undefined;
+    });
+    const rejection: [Operation, OpResult] | undefined = tooLarge
+      ? [unit[0], rejected(unit[0].stamp.opId, tooLarge)]
+      : findLostMove(this.view.schema, judged, this.unit.deletedChildren);
+    if (rejection) judged[unit.indexOf(rejection[0])] = rejection;
+    return rejection?.[1];
+  }
+
+  private judge(op: Operation): OpResult {
     const [id, opId] = [idOf(op), op.stamp.opId];
     const stored = this.view.states.get(id);
     if (stored && !scopeCovers(this.request.scope, stored.project)) throw outsideScope(id);
     const earlier = this.view.receipts.get(opId);
-    if (earlier) return repeatedResult(earlier, id);
+    if (earlier) return repeatedResult(earlier, op);
     if (op.refusal) throw op.refusal;
     if (stored && op.project !== undefined && op.project !== stored.project) {
       throw invalid(`${escapeId(id)} belongs to another project, and cannot be moved`);
     }
 
+    // A group that is too large will be rejected, so no more records are built for it. This result
+    // has no receipt, and is replaced when the group is held back.
+    if (this.unit.changeBytes > LIMITS.pageBytes) return { opId, status: "superseded" };
+
     if (op.kind !== "delete") this.view.chargeMerge(stored?.payload?.length ?? 0);
-    let outcome = merge(stored, op, this.head + 1);
+    let outcome = merge(stored, op, this.request.user, this.head + 1);
     if (outcome.status === "applied" && this.hasDeletedParent(op, outcome.state)) outcome = loseWholeOperation(op);
     if (outcome.status === "applied") this.apply(op, outcome);
     const { status, lostFields } = outcome;
     const receipt = { opId, table: op.table, key: op.key, status, version: this.head, lostFields };
-    if (status === "applied" && op.kind === "delete") this.cascade(op, unitKeys);
+    if (status === "applied" && op.kind === "delete") this.cascade(op);
     this.newReceipts.push(opId);
     this.view.receipts.set(opId, receipt);
     return resultOf(receipt);
   }
 
-  private apply(op: Operation, { state, changedFields }: Outcome & { status: "applied" }): void {
+  private apply(op: Operation, { state, changedFields, replaced }: Applied): void {
     if (state.payload !== undefined) {
       checkAtMost("the patched record", byteLength(state.payload), LIMITS.payloadBytes, "bytes");
       const reason = this.validate(op.table, state.payload);
       if (reason !== undefined) throw invalid(`not a valid record of ${op.table}: ${reason}`);
     }
-    const names = changedFields && JSON.stringify(changedFields);
-    this.write(idOf(op), state, names);
-    this.log(idOf(op), state, op.group, names);
+    const change = {
+      ...toChange(op, state),
+      group: op.group,
+      user: this.request.user,
+      changedFields: changedFields && JSON.stringify(changedFields),
+      replaced: encodeReplaced(replaced),
+    };
+    this.write(change, state);
+    this.log(change);
   }
 
   /**
@@ -139,60 +182,62 @@ export class Draft {
   }
 
   /** Deletes every loaded record that refers to the record of `op`, directly or indirectly. */
-  private cascade(op: Operation, unitKeys: ReadonlySet<string>): void {
+  private cascade(op: Operation): void {
     const { schema, states, referrers, fullyListed } = this.view;
     const [parents, version] = [[idOf(op)], this.head];
+    const deleter = { stamp: op.stamp, user: this.request.user, seenVersion: op.seenVersion };
     for (const parent of parents) {
       if (!schema.isReferenced(keyOf(parent).table)) continue;
-      if (!fullyListed.has(parent)) this.unfinished.push({ parent, version, stamp: op.stamp });
+      if (!fullyListed.has(parent)) this.unfinished.push({ ...deleter, parent, version });
       for (const id of sortedSet(referrers.get(parent) ?? [])) {
         const child = states.get(id);
         if (!child || !schema.parents(keyOf(id).table, child.payload).includes(parent)) continue;
         if (!scopeCovers(this.request.scope, child.project)) {
           throw new SyncError("forbidden", `deleting ${escapeId(idOf(op))} would delete records of another project`);
         }
-        const tombstone = cascadedTombstone(op.stamp, id, child, this.head + 1);
-        this.write(id, tombstone);
-        // A key that the unit itself writes must be logged in its true order.
-        if (unitKeys.has(id)) this.log(id, tombstone, op.group);
-        else this.deferredTombstones.push(id);
+        const [tombstone, change] = cascadeTo(deleter, id, child, this.head + 1);
+        this.write(change, tombstone);
+        if (this.unit.ids.has(id)) {
+          this.unit.deletedChildren.set(id, { deletedBy: op, parent, payload: child.payload });
+          // A key that the unit itself writes must be logged in its true order.
+          this.log({ ...change, group: op.group });
+        } else {
+          this.unit.deferredTombstones.push(change);
+        }
         parents.push(id);
       }
     }
   }
 
   /**
-   * Checks that the unit fits a page, and logs its deferred tombstones. They join the unit's
-   * group only if they all fit, because a group has a size limit and a cascade has none.
+   * The deferred tombstones join the unit's group only if they all fit, because a group has a size
+   * limit and a cascade has none. `first` is the unit's first operation.
    */
-  private closeUnit(start: number, first: Operation): void {
-    if (first.group === undefined && this.deferredTombstones.length === 0) return;
-    const bytes = (changes: Change[]): number => changes.reduce((sum, change) => sum + changeSize(change), 0);
-    checkAtMost("the group, as whole records,", bytes(this.changes.slice(start)), LIMITS.pageBytes, "bytes");
-
-    for (const id of this.deferredTombstones) {
-      const tombstone = this.view.states.get(id);
-      if (!tombstone) continue;
-      tombstone.version = this.head + 1;
-      this.log(id, tombstone, undefined);
+  private logDeferredTombstones(first: Operation): void {
+    if (this.unit.deferredTombstones.length === 0) return;
+    for (const change of this.unit.deferredTombstones) {
+      const [tombstone, version] = [this.view.states.get(idOf(change)), this.head + 1];
+      if (tombstone) tombstone.version = version;
+      this.log({ ...change, version });
     }
-    const group = first.group ?? first.stamp.opId;
+    const [start, group] = [this.unit.before.changes, first.group ?? first.stamp.opId];
     const grouped = this.changes.slice(start).map((change) => ({ ...change, group }));
-    if (grouped.length <= LIMITS.batchOps && bytes(grouped) <= LIMITS.pageBytes) {
+    const bytes = grouped.reduce((sum, change) => sum + changeSize(change), 0);
+    if (grouped.length <= LIMITS.batchOps && bytes <= LIMITS.pageBytes) {
       this.changes.splice(start, grouped.length, ...grouped);
     }
   }
 
-  /** Undoes a unit. In a conflict, the contested operations keep their receipts. */
-  private rollBack(marks: Record<"changes" | "newReceipts" | "unfinished", number>, cause: OpResult["status"]): void {
-    const { states, receipts } = this.view;
-    this.changes.length = marks.changes;
-    this.unfinished.length = marks.unfinished;
-    for (const [id, previous] of this.undo.reverse()) {
+  /** Undoes the unit. In a conflict, the contested operations keep their receipts. */
+  private rollBack(cause: OpResult["status"]): void {
+    const [{ states, receipts }, { before, undo }] = [this.view, this.unit];
+    this.changes.length = before.changes;
+    this.unfinished.length = before.unfinished;
+    for (const [id, previous] of undo.reverse()) {
       if (previous) states.set(id, previous);
       else states.delete(id);
     }
-    for (const opId of this.newReceipts.splice(marks.newReceipts)) {
+    for (const opId of this.newReceipts.splice(before.newReceipts)) {
       const receipt = receipts.get(opId);
       if (cause === "conflict" && receipt?.status === cause) {
         receipt.version = this.head;
@@ -203,13 +248,17 @@ export class Draft {
     }
   }
 
-  private log(id: string, state: State, group: string | undefined, changedFields?: string): void {
-    this.changes.push({ ...toChange(keyOf(id), state), group, changedFields, user: this.request.user });
+  private log(change: Change): void {
+    const bytes = changeSize(change);
+    this.unit.changeBytes += bytes;
+    this.writtenBytes += bytes;
+    this.changes.push(change);
   }
 
-  private write(id: string, state: State, changedFields?: string): void {
-    this.view.reserve(id, state, changedFields);
-    this.undo.push([id, this.view.states.get(id)]);
+  private write(change: Change, state: State): void {
+    const id = idOf(change);
+    this.view.reserve(change, state);
+    this.unit.undo.push([id, this.view.states.get(id)]);
     this.view.states.set(id, state);
   }
 }

@@ -1,6 +1,4 @@
-import { cascadedTombstone } from "../merge/cascade.js";
-import { toChange } from "../merge/record.js";
-import { catchRefusal, SyncError } from "../model/errors.js";
+import { cascadeTo } from "../merge/cascade.js";
 import type { Schema } from "../model/schema.js";
 import { type Change, scopeCovers, keyOf } from "../model/types.js";
 import { OverBudget, sizeOf } from "./budget.js";
@@ -54,22 +52,22 @@ export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema
 
 async function deleteChild(records: Records, pending: Pending, id: string, changes: Change[]): Promise<void> {
   const { ctx, workspace, schema } = records;
-  const { parent, stamp, project, user } = pending;
+  const { parent, stamp, project, user, seenVersion } = pending;
   await records.load([id]);
   const [key, child] = [keyOf(id), records.states.get(id)];
   if (!child || child.version > pending.version || !schema.parents(key.table, child.payload).includes(parent)) return;
 
-  // The delete is already committed and cannot be rejected, so a child that it may not delete is skipped.
-  const version = workspace.head + changes.length + 1;
-  const tombstone = catchRefusal(() => cascadedTombstone(stamp, id, child, version));
-  if (tombstone instanceof SyncError || !scopeCovers(pending, child.project)) return;
+  // The delete is already committed and cannot be rejected, so a child in another project is skipped.
+  if (!scopeCovers(pending, child.project)) return;
 
+  const version = workspace.head + changes.length + 1;
+  const [tombstone, change] = cascadeTo(pending, id, child, version);
   records.budget.spend({ documentsWritten: 1, bytesWritten: 2560 });
-  records.reserve(id, tombstone);
+  records.reserve(change, tombstone);
   records.states.set(id, tombstone);
-  changes.push({ ...toChange(key, tombstone), user });
+  changes.push(change);
   if (schema.isReferenced(key.table)) {
-    const next = { workspace: workspace.workspace, parent: id, version, stamp, project, user, after: "" };
+    const next = { workspace: workspace.workspace, parent: id, version, stamp, project, user, seenVersion, after: "" };
     await ctx.db.insert("synclaneCascades", next);
   }
 }

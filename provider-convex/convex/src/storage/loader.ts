@@ -1,7 +1,11 @@
+import { replacedByCascade } from "../merge/cascade.js";
+import { patchedNames } from "../merge/merge.js";
 import { catchRefusal } from "../model/errors.js";
 import { checkId, checkKey, checkTableName, LIMITS, MIB } from "../model/limits.js";
+import { byteLength } from "../model/text.js";
 import { idOf, keyOf, type Operation, type Receipt } from "../model/types.js";
 import type { WorkspaceView } from "../plan/draft.js";
+import { parentsAfter } from "../plan/moves.js";
 import { sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
@@ -39,22 +43,29 @@ export class Loader extends Records implements WorkspaceView {
    * Loads the records that the deletes among `ops` could cascade to. It stops while there is still
    * room to write everything that it has read, and returns whether it loaded them all.
    */
-  async loadDescendants(ops: Operation[]): Promise<boolean> {
+  async loadDescendants(ops: Operation[], user: string | undefined): Promise<boolean> {
     const fresh = ops.filter((op) => !op.refusal && !this.receipts.has(op.stamp.opId));
-    const reached = new Set(fresh.filter((op) => op.kind === "delete").map(idOf));
+    const deletes = fresh.filter((op) => op.kind === "delete");
+    const reached = new Set(deletes.map(idOf));
+    // A tombstone lists the writes that its deleter had not seen. The deleter who saw least lists most.
+    const [leastInformed] = deletes
+      .flatMap(({ stamp, seenVersion }) => (seenVersion === undefined ? [] : { stamp, user, seenVersion }))
+      .sort((a, b) => a.seenVersion - b.seenVersion);
     const needed = { ranges: 0, bytesRead: 0, bytesWritten: 0 };
     const plan = (id: string): void => {
       const cost = this.costToReplace(id);
       needed.ranges += cost.ranges;
       needed.bytesRead += cost.bytesRead;
-      needed.bytesWritten += cost.bytesWritten + 2560;
+      const state = this.states.get(id);
+      const replaced = leastInformed && state && replacedByCascade(leastInformed, state);
+      needed.bytesWritten += cost.bytesWritten + byteLength(replaced ?? "") + 2560;
     };
     /** Whether `count` more documents of any size can be read, and then replaced. */
     const hasRoom = (ranges: number, count: number): boolean =>
       this.budget.canAfford({
         ranges: needed.ranges + ranges,
         bytesRead: needed.bytesRead + 2 * count * MIB,
-        bytesWritten: needed.bytesWritten + count * MIB + LIMITS.pageBytes,
+        bytesWritten: needed.bytesWritten + 2 * count * MIB + LIMITS.pageBytes,
       });
     new Set(fresh.map(idOf)).forEach(plan);
 
@@ -76,6 +87,28 @@ export class Loader extends Records implements WorkspaceView {
       for (const child of this.referrers.get(parent) ?? []) reached.add(child);
     }
     return true;
+  }
+
+  /**
+   * Loads the ancestors that the puts and patches among `ops` move their records away from. A cascade
+   * that is too large for one transaction then still reaches those records in this one, while the
+   * group can be rejected if a move has lost.
+   */
+  async loadAncestorsOfMoved(ops: Operation[]): Promise<void> {
+    const parentsOf = (id: string) => this.schema.parents(keyOf(id).table, this.states.get(id)?.payload);
+    // The search ends at a deleted record, because the cascade starts there.
+    const visited = new Set(ops.filter((op) => op.kind === "delete").map(idOf));
+    let level = ops.flatMap((op) => {
+      if (op.kind === "delete" || op.refusal) return [];
+      const kept = parentsAfter(this.schema, op, patchedNames(op), this.states.get(idOf(op))?.payload);
+      return parentsOf(idOf(op)).filter((parent) => !kept.includes(parent));
+    });
+    while (level.length > 0) {
+      level = level.filter((id) => !visited.has(id));
+      for (const id of level) visited.add(id);
+      await this.loadRecords(level);
+      level = level.flatMap(parentsOf);
+    }
   }
 
   private async loadRecords(ids: string[]): Promise<void> {

@@ -1,6 +1,7 @@
 import type { GenericDataModel, GenericMutationCtx, GenericQueryCtx } from "convex/server";
 import { checkId } from "../model/limits.js";
 import type { Role } from "../model/types.js";
+import { removeDevices } from "./devices.js";
 import type { Doc, MutationCtx, QueryCtx } from "./tables.js";
 
 // Applications call these from their own functions, with their own context. They check no permissions.
@@ -29,7 +30,7 @@ export async function setMember<M extends GenericDataModel>(
   else await ctx.db.insert("synclaneMembers", { workspace, user, role });
 }
 
-/** Removes a member, and says whether there was one. */
+/** Removes a member and the cursors of their devices. Returns whether there was such a member. */
 export async function removeMember<M extends GenericDataModel>(
   context: GenericMutationCtx<M>,
   workspace: string,
@@ -38,7 +39,13 @@ export async function removeMember<M extends GenericDataModel>(
   const ctx = context as unknown as MutationCtx;
   const member = await findMember(ctx, workspace, user);
   if (member) await ctx.db.delete("synclaneMembers", member._id);
+  await removeDevices(ctx, workspace, user);
   return member !== null;
+}
+
+export async function hasMembers(ctx: QueryCtx, workspace: string): Promise<boolean> {
+  const members = ctx.db.query("synclaneMembers").withIndex("by_user", (q) => q.eq("workspace", workspace));
+  return (await members.first()) !== null;
 }
 
 function findMember(ctx: QueryCtx, workspace: string, user: string): Promise<Doc<"synclaneMembers"> | null> {

@@ -36,7 +36,7 @@ export async function pull(ctx: QueryCtx, request: PullRequest, maxBytes = Infin
   // later changes, so its checkpoint must cover the log up to the head.
   const checkpoint = await checkpointAt(ctx, request.scope.workspace, request.latestOnly ? head : nextCursor);
   const rest = { nextCursor, hasMore: page.firstExcluded !== undefined, head, horizon, checkpoint };
-  return jsonWithRawMembers(rest, { changes: `[${page.changes.map(changeJson).join(",")}]` });
+  return jsonWithRawMembers(rest, { changes: `[${page.changes.map((change) => changeJson(change)).join(",")}]` });
 }
 
 type Changes = AsyncIterator<Change, undefined>;

@@ -4,10 +4,10 @@ import { LIMITS } from "../model/limits.js";
 import type { PushRequest } from "../model/requests.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength } from "../model/text.js";
-import { changeSize, idOf, type Operation, type OpResult, resultJson } from "../model/types.js";
+import { changeSize, type Operation, operationSize, type OpResult, resultJson } from "../model/types.js";
 import { type Unit, splitIntoUnits } from "../plan/batch.js";
 import { Draft } from "../plan/draft.js";
-import { rejected, repeatedResult } from "../plan/results.js";
+import { rejected, repeatedResult, withoutCurrentRecord } from "../plan/results.js";
 import type { Settings } from "./settings.js";
 import { finishTransaction, SCHEDULER_DELAY_MS } from "./backlog.js";
 import { OverBudget } from "./budget.js";
@@ -39,7 +39,7 @@ export async function push(
 
   const loader = new Loader(ctx, workspace, schema);
   const draft = new Draft(loader, request, settings.validate, workspace.head);
-  const results = await judge(loader, draft, mustWait ? [] : splitIntoUnits(request, schema));
+  const results = await judge(loader, draft, mustWait ? [] : splitIntoUnits(request, schema), request.user);
 
   await loader.append(draft.changes);
   for (const receipt of draft.newReceipts.flatMap((opId) => loader.receipts.get(opId) ?? [])) {
@@ -47,26 +47,37 @@ export async function push(
     await ctx.db.insert("synclaneReceipts", { ...receipt, workspace: workspace.workspace, lostFields });
   }
   for (const cascade of draft.unfinished) {
-    await ctx.db.insert("synclaneCascades", { ...cascade, ...request.scope, user: request.user, after: "" });
+    await ctx.db.insert("synclaneCascades", { ...cascade, ...request.scope, after: "" });
     workspace.cascading = true;
   }
   const busy = mustWait || workspace.cascading;
   await finishTransaction(ctx, settings, workspace, busy ? SCHEDULER_DELAY_MS : 0);
   const list = request.ops.map((op) => results.get(op) ?? "null");
-  return jsonWithRawMembers({ serverVersion: workspace.head, busy }, { results: `[${list.join(",")}]` });
+  return jsonWithRawMembers(
+    { serverVersion: workspace.head, busy, writtenBytes: draft.writtenBytes },
+    { results: `[${list.join(",")}]` },
+  );
 }
 
 /** The JSON of the result of each operation that there was room for. The first unit always gets results. */
-async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<Operation, string>> {
+async function judge(
+  loader: Loader,
+  draft: Draft,
+  units: Unit[],
+  user: string | undefined,
+): Promise<Map<Operation, string>> {
   const texts = new Map<Operation, string>();
   let bytes = 0;
+  // A tiny patch is logged as the whole record, so a call may write only one batch more than it was sent.
+  const mayWrite = units.flat().reduce<number>((sum, op) => sum + operationSize(op), LIMITS.batchBytes);
   const keep = (unit: Unit, results: OpResult[]): void => {
     results.forEach((result, at) => {
-      // A group can lose to more records than an answer holds. Its author pulls them anyway.
+      const op = unit[at] ?? unit[0];
+      // A group can lose to more records than an answer holds.
       const fits = !result.current || bytes + changeSize(result.current) <= LIMITS.pageBytes;
-      const text = resultJson(fits ? result : { ...result, current: undefined });
+      const text = resultJson(fits ? result : withoutCurrentRecord(result, op));
       bytes += byteLength(text);
-      texts.set(unit[at] ?? unit[0], text);
+      texts.set(op, text);
     });
   };
 
@@ -80,9 +91,11 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
       const names = unit.map((op) => (op.kind === "patch" ? (op.payload ?? "") + JSON.stringify(op.unset) : ""));
       const bytesWritten = unit.length * RECEIPT_BYTES + byteLength(names.join(""));
       loader.budget.spend({ documentsWritten: unit.length, bytesWritten });
-      const hasAllDescendants = await loader.loadDescendants(unit);
+      const hasAllDescendants = await loader.loadDescendants(unit, user);
       if (!hasAllDescendants && !isFirst) break;
+      if (!hasAllDescendants) await loader.loadAncestorsOfMoved(unit);
       keep(unit, draft.judgeUnit(unit));
+      if (draft.writtenBytes > mayWrite) break;
       if (!hasAllDescendants || draft.unfinished.length > 0 || bytes > LIMITS.pageBytes * 0.75) break;
     } catch (error) {
       if (!(error instanceof OverBudget)) throw error;
@@ -104,5 +117,5 @@ async function judge(loader: Loader, draft: Draft, units: Unit[]): Promise<Map<O
 function refuse(loader: Loader, op: Operation, cause: OverBudget): OpResult {
   const receipt = loader.receipts.get(op.stamp.opId);
   const error = new SyncError("oversized", `the group is too large: ${cause.message}`);
-  return receipt ? repeatedResult(receipt, idOf(op)) : rejected(op.stamp.opId, error);
+  return receipt ? repeatedResult(receipt, op) : rejected(op.stamp.opId, error);
 }

@@ -1,4 +1,4 @@
-import type { History, State } from "../merge/record.js";
+import { decodeHistory, type State } from "../merge/record.js";
 import { checkAtMost, MIB } from "../model/limits.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength } from "../model/text.js";
@@ -36,8 +36,8 @@ export class Records {
       const size = sizeOf(document);
       this.stored.set(id, document && { document, size });
       if (document) {
-        const { payload, stamp, version, project, history = "{}" } = document;
-        this.states.set(id, { payload, stamp, version, project, history: JSON.parse(history) as History });
+        const { payload, stamp, version, project, history } = document;
+        this.states.set(id, { payload, stamp, version, project, history: decodeHistory(history, document) });
       }
       return size;
     });
@@ -63,12 +63,13 @@ export class Records {
     return { ranges: Math.sign(size), documentsWritten: Math.sign(size), bytesRead: size, bytesWritten: size };
   }
 
-  /** Sets aside room to store a state. Throws `OverBudget`, or a refusal if no document holds it. */
-  reserve(id: string, state: State, changedFields = ""): void {
-    const texts = [state.payload ?? "", JSON.stringify(state.history), changedFields];
+  /** Sets aside room to store `change` and its `state`. Throws `OverBudget`, or a refusal if no document holds it. */
+  reserve(change: Change, state: State): void {
+    const [id, { payload = "", changedFields = "", replaced = "" }] = [idOf(change), change];
+    const texts = [payload, JSON.stringify(state.history), changedFields, replaced];
     const bytes = texts.reduce((sum, text) => sum + byteLength(text), 0);
     checkAtMost("the record, with the names and writers of its fields,", bytes, MAX_RECORD_TEXT_BYTES, "bytes");
-    const parents = this.schema.parents(keyOf(id).table, state.payload);
+    const parents = this.schema.parents(change.table, change.payload);
     const linkBytes = parents.reduce((sum, parent) => sum + linkSize(this.workspace.workspace, parent, id), 0);
     const cost = this.costToReplace(id);
     cost.documentsWritten += 1 + parents.length;
@@ -111,6 +112,7 @@ export class Records {
 }
 
 function asSuperseded(record: Doc<"synclaneRecords">): Omit<Doc<"synclaneSuperseded">, "_id" | "_creationTime"> {
-  const { workspace, version, table, key, payload, stamp, project, group, changedFields, committedAt, user } = record;
-  return { workspace, version, table, key, payload, stamp, project, group, changedFields, committedAt, user };
+  const { workspace, version, table, key, payload, stamp, project, group, changedFields, committedAt, user, replaced } =
+    record;
+  return { workspace, version, table, key, payload, stamp, project, group, changedFields, committedAt, user, replaced };
 }

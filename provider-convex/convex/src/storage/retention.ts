@@ -1,13 +1,16 @@
-import { quoted, SyncError } from "../model/errors.js";
 import { Budget, OverBudget, sizeOf } from "./budget.js";
 import { relink, UNLINK_COST } from "./links.js";
+import { hasMembers, roleOf } from "./members.js";
 import type { MutationCtx, Workspace } from "./tables.js";
 
 /** How much history to keep, in milliseconds. */
 export interface Retention {
   /** Changes younger than this stay. 30 days by default. */
   retentionMs: number;
-  /** A device that reported its cursor within this time stops compaction at that cursor. 90 days by default. */
+  /**
+   * A device that reported its cursor within this time stops compaction at that cursor, but keeps no change
+   * that is itself older than this. 90 days by default.
+   */
   deviceExpiryMs: number;
   /** How long a resent operation is recognised as a duplicate. A year by default. */
   receiptRetentionMs: number;
@@ -23,40 +26,21 @@ export interface Compacted {
 
 /** The documents that a step removes, and the commits that it looks at. */
 const STEP_SIZE = 500;
-/** With this many active devices, one step cannot read them all, so the horizon does not move. */
+/** With this many active devices, one step cannot read them all, so it waits as long as any device could make it. */
 const MAX_ACTIVE_DEVICES = 8000;
-
-/** Notes how far a device has read. The first report with a user claims the device. */
-export async function reportCursor(
-  ctx: MutationCtx,
-  report: { workspace: string; device: string; cursor: number },
-  user: string | undefined,
-): Promise<void> {
-  const known = await ctx.db
-    .query("synclaneDevices")
-    .withIndex("by_device", (q) => q.eq("workspace", report.workspace).eq("device", report.device))
-    .first();
-  const owner = known?.owner ?? user;
-  if (user !== undefined && user !== owner) {
-    throw new SyncError("forbidden", `device ${quoted(report.device)} belongs to another user`);
-  }
-  const device = { ...report, seen: Date.now(), owner };
-  if (known) await ctx.db.replace("synclaneDevices", known._id, device);
-  else await ctx.db.insert("synclaneDevices", device);
-}
 
 /** Moves the horizon as far as `policy` allows, and removes some of what is below it. */
 export async function compactionStep(ctx: MutationCtx, workspace: Workspace, policy: Retention): Promise<Compacted> {
   const [id, now, budget] = [workspace.workspace, Date.now(), new Budget()];
-  const aged = await lastVersionBy(ctx, id, workspace.horizon, now - policy.retentionMs);
-  const devices = await ctx.db
-    .query("synclaneDevices")
-    .withIndex("by_seen", (q) => q.eq("workspace", id).gt("seen", now - policy.deviceExpiryMs))
-    .take(MAX_ACTIVE_DEVICES);
-  budget.charge({ bytesRead: sizeOf(devices) + 2 * STEP_SIZE * 512 });
-  const slowestCursor = devices.length === MAX_ACTIVE_DEVICES ? 0 : Math.min(...devices.map((device) => device.cursor));
+  const olderThan = (period: number) => lastVersionBy(ctx, id, workspace.horizon, now - period);
+  const aged = await olderThan(policy.retentionMs);
+  // No device keeps a change that is older than the device expiry, however often it reports.
+  const overdue = await olderThan(Math.max(policy.retentionMs, policy.deviceExpiryMs));
+  budget.charge({ bytesRead: 3 * STEP_SIZE * 512 });
+  const range = { from: overdue.version, to: aged.version };
+  const allowed = await slowestCursor(ctx, budget, id, now - policy.deviceExpiryMs, range);
   // Hooks must see a tombstone before it goes.
-  const horizon = Math.max(workspace.horizon, Math.min(aged.version, slowestCursor, workspace.mirroredUpTo));
+  const horizon = Math.max(workspace.horizon, Math.min(allowed, workspace.mirroredUpTo));
   if (horizon > workspace.horizon) await ctx.db.patch("synclaneWorkspaces", workspace._id, { horizon });
 
   const step = { horizon, removedChanges: 0, removedTombstones: 0, done: false };
@@ -89,6 +73,38 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
     if (!(error instanceof OverBudget)) throw error;
   }
   return step;
+}
+
+/**
+ * The lowest cursor from `from` on that compaction must wait for, or `to` if there is none below that.
+ * A device that is further behind has to scan in any case, and one whose user is no member cannot read.
+ */
+async function slowestCursor(
+  ctx: MutationCtx,
+  budget: Budget,
+  workspace: string,
+  seenAfter: number,
+  { from, to }: { from: number; to: number },
+): Promise<number> {
+  const devices = await ctx.db
+    .query("synclaneDevices")
+    .withIndex("by_seen", (q) => q.eq("workspace", workspace).gt("seen", seenAfter))
+    .take(MAX_ACTIVE_DEVICES);
+  budget.charge({ bytesRead: sizeOf(devices) });
+  if (devices.length === MAX_ACTIVE_DEVICES) return from;
+
+  const behind = devices.filter(({ cursor }) => cursor >= from && cursor < to).sort((a, b) => a.cursor - b.cursor);
+  // A workspace with no members is one whose gateway admits users by itself.
+  const checksMembers = behind.length > 0 && (await hasMembers(ctx, workspace));
+  const strangers = new Set<string>();
+  for (const { cursor, owner } of behind) {
+    if (owner === undefined || !checksMembers || strangers.size >= STEP_SIZE) return cursor;
+    if (strangers.has(owner)) continue;
+    budget.charge({ ranges: 1 });
+    if (await roleOf(ctx, workspace, owner)) return cursor;
+    strangers.add(owner);
+  }
+  return to;
 }
 
 /**

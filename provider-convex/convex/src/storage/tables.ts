@@ -23,6 +23,7 @@ const change = {
   changedFields: v.optional(v.string()),
   committedAt: v.number(),
   user: v.optional(v.string()),
+  replaced: v.optional(v.string()),
 };
 
 /** The tables of Synclane, to spread into the application's `defineSchema`. */
@@ -76,6 +77,8 @@ export const synclaneTables = {
     stamp,
     project: v.optional(v.string()),
     user: v.optional(v.string()),
+    /** How far the author of the delete had read the log. */
+    seenVersion: v.optional(v.number()),
     /** The last child that has been dealt with. */
     after: v.string(),
   }).index("by_version", ["workspace", "version"]),
@@ -108,6 +111,7 @@ export const synclaneTables = {
     owner: v.optional(v.string()),
   })
     .index("by_device", ["workspace", "device"])
+    .index("by_owner", ["workspace", "owner", "seen", "device"])
     .index("by_seen", ["workspace", "seen"]),
 
   synclaneMembers: defineTable({
