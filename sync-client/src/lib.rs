@@ -30,44 +30,45 @@
 //! assert!(write.settled().await?.is_confirmed());
 //! # Ok(()) }
 //! ```
+//!
+//! The async API works under any executor, and [`blocking`] has the same calls for code with none.
 
-mod builder;
-mod call;
-mod collection;
-mod conflict;
-#[cfg(feature = "encryption")]
-mod encryption;
+// The layers, from the top. Each uses only those below it, which `tests/client/layers.rs` checks.
+pub mod blocking;
+
+mod api;
+
 mod engine;
-mod event;
-mod filter;
-mod handle;
-mod live;
-mod missing;
-mod outbox;
-mod query;
-mod records;
-mod replica;
-mod status;
-mod store;
-mod transaction;
-mod update;
-mod verify;
 
-pub use builder::{Durability, ReplicaBuilder};
-pub use call::{Call, LocalId};
-pub use collection::{Collection, Listing};
-pub use conflict::{Conflict, FieldConflict, Resolution};
+mod platform;
+
+mod database;
+
+mod storage;
+
+mod rules;
+
+mod model;
+
+pub use api::builder::ReplicaBuilder;
+pub use api::collection::{Collection, Listing};
+pub use api::handle::{Settlement, WriteHandle};
+pub use api::live::Live;
+pub use api::missing::MissingRecords;
+pub use api::outbox::Outbox;
+pub use api::query::Query;
+pub use api::replica::Replica;
+pub use api::transaction::Transaction;
+pub use model::call::{Call, LocalId};
+pub use model::conflict::{Conflict, FieldConflict, Resolution};
 #[cfg(feature = "encryption")]
-pub use encryption::EncryptionKey;
-pub use engine::runs::Run;
-pub use event::Event;
-pub use filter::Filter;
-pub use handle::{Settlement, WriteHandle};
-pub use live::Live;
-pub use missing::{MissingRecord, MissingRecords, NewServer};
-pub use outbox::{Action, Entry, EntryFilter, EntryId, EntryState, Outbox, Response};
-pub use query::{Query, Rows};
-pub use replica::Replica;
-pub use status::{Connection, Problem, ScanProgress, ScanReason, Status};
-pub use transaction::Transaction;
-pub use verify::{Difference, Verification};
+pub use model::encryption_key::EncryptionKey;
+pub use model::entry::{Action, Entry, EntryId, EntryState, Response};
+pub use model::entry_filter::EntryFilter;
+pub use model::event::Event;
+pub use model::filter::Filter;
+pub use model::missing::{MissingRecord, NewServer};
+pub use model::options::Durability;
+pub use model::rows::Rows;
+pub use model::status::{Connection, Problem, Run, ScanProgress, ScanReason, Status};
+pub use model::verification::{Difference, Verification};

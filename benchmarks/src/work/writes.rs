@@ -1,5 +1,8 @@
 //! Single local writes, each its own commit.
 
+use std::path::Path;
+use std::time::Instant;
+
 use anyhow::Result;
 use synclane::Replica;
 
@@ -9,7 +12,7 @@ use crate::{Setup, data, floor, peer};
 
 pub(crate) async fn run(setup: Setup) -> Result<()> {
     let count = setup.records / 5;
-    let [mut ours, mut bare, mut theirs] = <[Samples; 3]>::default();
+    let [mut ours, mut blocking, mut bare, mut theirs] = <[Samples; 4]>::default();
     for _ in 0..setup.rounds {
         let dir = tempfile::tempdir()?;
         let replica = Replica::open(dir.path().join("device.db"), data::WORKSPACE).await?;
@@ -21,6 +24,7 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
             replica.close().await
         }));
         ours.push(count as f64 / writing.await??);
+        blocking.push(blocking_rate(dir.path(), count)?);
         bare.push(floor::sqlite(dir.path(), count, 1, floor::AS_A_REPLICA)?);
         theirs.extend(
             peer::run(setup, "write", count)
@@ -35,5 +39,22 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
         &ours,
         &[("PouchDB", &theirs), ("bare SQLite", &bare)],
     );
+    row(
+        "Single blocking writes",
+        Unit::PerSecond,
+        &blocking,
+        &[("bare SQLite", &bare)],
+    );
     Ok(())
+}
+
+fn blocking_rate(dir: &Path, count: usize) -> Result<f64> {
+    let replica = synclane::blocking::Replica::open(dir.join("blocking.db"), data::WORKSPACE)?;
+    let (messages, payloads) = (replica.collection(data::TABLE), data::payloads(0..count)?);
+    let began = Instant::now();
+    for (key, payload) in &payloads {
+        messages.put(key, payload)?;
+    }
+    replica.close()?;
+    Ok(count as f64 / began.elapsed().as_secs_f64())
 }

@@ -2,23 +2,26 @@
 
 use std::convert::Infallible;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use futures_util::stream::Peekable;
 use synclane_core::{Error, ErrorKind, PageStream, ProviderInfo, Result, SyncProvider};
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Engine;
-use super::once::ELECTION_INTERVAL;
-use super::upload::Pace;
-use crate::outbox::recover;
-use crate::records::pages::{Applied, Asked};
-use crate::records::scan::Server;
-use crate::store::Store;
-use crate::{Connection, Event};
+use super::leader::{ELECTION_INTERVAL, Engine};
+use super::upload::Uploader;
+use super::{download, history, once};
+use crate::database::pages::{Applied, Asked};
+use crate::database::scan::Server;
+use crate::database::writer::Listener;
+use crate::database::{entries, reads};
+use crate::model::event::Event;
+use crate::model::progress::Sizes;
+use crate::model::status::Connection;
+use crate::platform::store::{Store, closed};
+use crate::rules::retry;
 
 /// How often a live engine sums up its work, and looks for echoes that are overdue.
 const TICK: Duration = Duration::from_secs(2);
@@ -33,14 +36,13 @@ const STEADY: Duration = Duration::from_secs(5);
 const DEBOUNCES: u32 = 10;
 
 /// Runs until it is dropped or the replica is closed.
-#[tracing::instrument(name = "background", skip_all, fields(workspace = ?store.workspace))]
-pub(crate) async fn run(store: Arc<Store>, provider: Arc<dyn SyncProvider>) {
-    let mut credentials = store.signals.credentials.subscribe();
+pub(crate) async fn run(store: &Store, provider: &dyn SyncProvider) {
+    let mut credentials = store.notifier.credentials.subscribe();
     loop {
         tokio::select! {
             biased;
             _ = credentials.changed() => {}
-            () = lead_when_free(&store, &*provider) => return,
+            () = lead_when_free(store, provider) => return,
         }
         provider.forget_credentials().await;
         if let Some(sender) = &store.config.call_sender {
@@ -49,17 +51,74 @@ pub(crate) async fn run(store: Arc<Store>, provider: Arc<dyn SyncProvider>) {
     }
 }
 
-async fn lead_when_free(store: &Arc<Store>, provider: &dyn SyncProvider) {
+async fn lead_when_free(store: &Store, provider: &dyn SyncProvider) {
     loop {
-        match Engine::try_lead(store, provider).await {
-            Ok(Some(engine)) => return engine.with_heartbeat(engine.lead()).await,
-            Ok(None) => sleep(ELECTION_INTERVAL).await,
+        let wait = match Engine::try_lead(store, provider) {
+            Ok(Some(engine)) => return lead(&engine).await,
+            Ok(None) => ELECTION_INTERVAL,
             Err(error) => {
                 tracing::error!("{error:#}");
-                store.signals.emit(Event::Error { error });
-                sleep(super::backoff::RECONNECT.longest()).await;
+                store.notifier.emit(Event::Error { error });
+                retry::RECONNECT.longest
             }
+        };
+        store.platform.sleep(wait).await;
+    }
+}
+
+/// Makes one connection after another, and a one-shot sync whenever one is asked for.
+async fn lead(engine: &Engine<'_>) {
+    let mut network = engine.store.notifier.network.subscribe();
+    let (mut uploader, mut failures, mut pause) =
+        (Uploader::new(engine, Sizes::default()), 0, None);
+    engine.report(Connection::Syncing, None).await;
+    loop {
+        let mut began = engine.elapsed();
+        let connection = async {
+            wait(engine, pause, &mut network).await;
+            (began, engine.state().started_at) = (engine.elapsed(), engine.now());
+            stay_connected(engine, &mut uploader).await
+        };
+        let ended = tokio::select! {
+            biased;
+            asked = asked_to_sync(engine) => asked,
+            Err(error) = connection => Err(error),
+        };
+        // A run that did nothing, and failed like the one before, is not worth keeping.
+        if ended.is_err() && (engine.connection().problem.is_none() || engine.work_done() > 0) {
+            let _ = engine.end_run(ended.as_ref().err(), None).await;
         }
+        let result = match ended {
+            Ok(()) => once::run(engine, &mut uploader).await.map(drop),
+            failed => failed,
+        };
+        pause = match result {
+            Ok(()) => None,
+            Err(error)
+                if error.kind() == ErrorKind::Closed && engine.store.progress().await.is_err() =>
+            {
+                return;
+            }
+            Err(error) => {
+                let was_steady = engine.connection().connection == Connection::Live
+                    && engine.elapsed() >= began + STEADY;
+                failures = if was_steady { 1 } else { failures + 1 };
+                let _ = engine.store.write(entries::recall).await;
+                Some(pause_after(engine, error, failures).await)
+            }
+        };
+    }
+}
+
+/// Ends when an engine that does not lead has asked for a sync.
+async fn asked_to_sync(engine: &Engine<'_>) -> Result<()> {
+    let mut orders = engine.store.notifier.orders.subscribe();
+    loop {
+        let progress = engine.store.progress().await?;
+        if progress.asked > progress.served.max(engine.state().served) {
+            return Ok(());
+        }
+        orders.changed().await.map_err(|_| closed())?;
     }
 }
 
@@ -70,266 +129,124 @@ struct Refresh {
     done: watch::Sender<()>,
 }
 
-impl Engine<'_> {
-    async fn lead(&self) {
-        let mut network = self.store.signals.network.subscribe();
-        let (mut pace, mut failures) = (Pace::default(), 0);
-        let mut pause = Pause::default();
-        self.show(Connection::Syncing, None).await;
-        loop {
-            let mut began = Instant::now();
-            let session = async {
-                pause.wait(&mut network).await;
-                began = Instant::now();
-                self.idle();
-                self.session(&mut pace).await
-            };
-            let ended = tokio::select! {
-                biased;
-                asked = self.asked_to_sync() => asked,
-                Err(error) = session => Err(error),
-            };
-            let result = match ended {
-                Ok(()) => self.sync(&mut pace).await.map(drop),
-                Err(error) => {
-                    let is_news = self
-                        .store
-                        .signals
-                        .link
-                        .lock()
-                        .as_ref()
-                        .is_none_or(|link| link.problem.is_none());
-                    if is_news || self.tally.lock().progress() > 0 {
-                        let _ = self.end_run(Some(&error), None).await;
-                    }
-                    Err(error)
-                }
-            };
-            pause = match result {
-                Ok(()) => Pause::default(),
-                Err(error)
-                    if error.kind() == ErrorKind::Closed
-                        && self.store.progress().await.is_err() =>
-                {
-                    return;
-                }
-                Err(error) => {
-                    let was_live = self
-                        .store
-                        .signals
-                        .link
-                        .lock()
-                        .as_ref()
-                        .is_some_and(|link| link.connection == Connection::Live);
-                    failures = if was_live && began.elapsed() >= STEADY {
-                        1
-                    } else {
-                        failures + 1
-                    };
-                    let _ = self.store.write(recover::recall).await;
-                    self.pause_after(error, failures).await
-                }
-            };
-        }
-    }
-
-    async fn pause_after(&self, error: Error, failures: u32) -> Pause {
-        self.show(Connection::after(&error), Some(&error)).await;
-        self.store.signals.emit(Event::Error {
-            error: error.clone(),
-        });
-        Pause {
-            until: Some(Instant::now() + self.wait_after(&error, failures)),
-            firm: error.retry_after().is_some(),
-        }
-    }
-
-    /// Ends when someone who does not lead has asked for a sync.
-    async fn asked_to_sync(&self) -> Result<()> {
-        let mut control = self.store.signals.control.subscribe();
-        let mut known = self.tally.lock().served;
-        loop {
-            let progress = self.store.progress().await?;
-            known = known.max(progress.served);
-            if progress.asked > known {
-                return Ok(());
-            }
-            control
-                .changed()
-                .await
-                .map_err(|_| crate::store::closed())?;
-        }
-    }
-
-    /// One connection, from the first word to its failure.
-    async fn session(&self, pace: &mut Pace) -> Result<Infallible> {
-        let info = self.greet().await?;
-        self.catch_up(&info).await?;
-        pace.forget_outage();
-        self.show(Connection::Live, None).await;
-        self.end_run(None, None).await?;
-        let refresh = Refresh::default();
-        tokio::select! {
-            biased;
-            ended = self.keep_receiving(&info, &refresh) => ended,
-            ended = self.keep_sending(&info, pace, &refresh) => ended,
-        }
-    }
-
-    async fn keep_receiving(&self, info: &ProviderInfo, refresh: &Refresh) -> Result<Infallible> {
-        let mut restarts = 0;
-        loop {
-            let began = Instant::now();
-            let followed = self.follow(info, refresh).await;
-            self.unless_restored(info, followed.map(Some)).await?;
-            self.catch_up(info).await?;
-            refresh.done.send_replace(());
-            // A server whose pulls are fine but whose stream always says to start again.
-            restarts = if began.elapsed() < TICK {
-                restarts + 1
-            } else {
-                0
-            };
-            if restarts > 8 {
-                return Err(Error::new(
-                    ErrorKind::Protocol,
-                    "the subscription keeps starting again",
-                ));
-            }
-        }
-    }
-
-    /// Applies a subscription's pages, until there is reason to pull instead.
-    async fn follow(&self, info: &ProviderInfo, refresh: &Refresh) -> Result<()> {
-        let mut control = self.store.signals.control.subscribe();
-        let mut network = self.store.signals.network.subscribe();
-        let progress = self.store.progress().await?;
-        if progress.scan.is_some() {
-            return Ok(());
-        }
-        let mut asked = Asked {
-            cursor: progress.position.cursor,
-            epoch: progress.epoch,
-        };
-        let mut pages = self
-            .provider
-            .subscribe(self.request(info, &progress))
-            .peekable();
-        let mut ticks = tokio::time::interval_at(Instant::now() + TICK, TICK);
-        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let (mut tick, mut overdue, mut heard) = (0, None, Instant::now());
-        loop {
-            tokio::select! {
-                biased;
-                () = refresh.wanted.notified() => return Ok(()),
-                // The subscription may be on a socket of the network that is gone.
-                _ = network.changed() => return Ok(()),
-                _ = control.changed() => if self.store.progress().await?.epoch != asked.epoch {
-                    return Ok(());
-                },
-                _ = ticks.tick() => {
-                    tick += 1;
-                    let was_busy = self.tally.lock().progress() > 0;
-                    match was_busy {
-                        true => drop(self.end_run(None, None).await?),
-                        false => self.idle(),
-                    }
-                    let awaited = self.store.read(recover::awaited_cursor).await?;
-                    if std::mem::replace(&mut overdue, awaited) > Some(asked.cursor) && heard.elapsed() >= TICK {
-                        return Ok(());
-                    }
-                    if was_busy {
-                        beside(&mut pages, self.learn_origin(info)).await?;
-                    }
-                    if tick % TICKS_PER_CHECK == 1 {
-                        beside(&mut pages, self.report_cursor()).await?;
-                        self.prune().await?;
-                    }
-                    if tick % TICKS_PER_CHECK == 0 && heard.elapsed() >= TICK {
-                        beside(&mut pages, self.catch_up(info)).await?;
-                        let progress = self.store.progress().await?;
-                        if (progress.position.cursor, progress.epoch) != (asked.cursor, asked.epoch) {
-                            return Ok(());
-                        }
-                    }
-                }
-                page = pages.next() => {
-                    let ended = || Error::new(ErrorKind::Unavailable, "the subscription ended");
-                    let page = page.ok_or_else(ended)??;
-                    let (next_cursor, began_scan) = (page.next_cursor, asked.cursor.is_zero() && page.has_more);
-                    if self.apply(asked, page, Server::Same).await? == Applied::Restart || began_scan {
-                        return Ok(());
-                    }
-                    (asked.cursor, heard) = (next_cursor, Instant::now());
-                }
-            }
-        }
-    }
-
-    async fn keep_sending(
-        &self,
-        info: &ProviderInfo,
-        pace: &mut Pace,
-        refresh: &Refresh,
-    ) -> Result<Infallible> {
-        let mut work = self.store.signals.work.subscribe();
-        let mut network = self.store.signals.network.subscribe();
-        let mut failures = 0;
-        loop {
-            work.mark_unchanged();
-            let error = match self.drain(info, pace, None, &|| ()).await {
-                Ok(drained) => {
-                    failures = 0;
-                    self.show(Connection::Live, drained.trouble.as_ref()).await;
-                    // Looked at again now and then, because the wall clock can jump.
-                    let wait = drained.next_due.map(|due| {
-                        due.since(self.store.config.clock.now())
-                            .min(TICK * TICKS_PER_CHECK)
-                    });
-                    tokio::select! {
-                        biased;
-                        _ = work.changed() => self.debounce(&mut work).await,
-                        _ = network.changed() => pace.forget_outage(),
-                        () = sleep(wait.unwrap_or_default()), if wait.is_some() => {}
-                    }
-                    continue;
-                }
-                // A new greeting tells who is signed in now.
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::Unauthenticated | ErrorKind::WrongUser | ErrorKind::Closed
-                    ) =>
-                {
-                    return Err(error);
-                }
-                Err(error) => error,
-            };
-            // Receiving carries on meanwhile, and gets its turn before the next push.
-            failures += 1;
-            self.pause_after(error, failures)
-                .await
-                .wait(&mut network)
-                .await;
-            let mut refreshed = refresh.done.subscribe();
-            refresh.wanted.notify_one();
-            let _ = refreshed.changed().await;
-        }
-    }
-
-    /// Waits for a lull in the writing.
-    async fn debounce(&self, work: &mut watch::Receiver<()>) {
-        let quiet = self.store.config.debounce;
-        let began = Instant::now();
-        while began.elapsed() < quiet.saturating_mul(DEBOUNCES)
-            && tokio::time::timeout(quiet, work.changed()).await.is_ok()
-        {}
+/// One connection, from its first request to its failure.
+async fn stay_connected(engine: &Engine<'_>, uploader: &mut Uploader<'_>) -> Result<Infallible> {
+    let info = download::connect(engine).await?;
+    uploader.forget_outage();
+    engine.report(Connection::Live, None).await;
+    engine.end_run(None, None).await?;
+    let refresh = Refresh::default();
+    tokio::select! {
+        biased;
+        ended = keep_receiving(engine, &info, &refresh) => ended,
+        ended = keep_sending(engine, uploader, &info, &refresh) => ended,
     }
 }
 
-/// Makes `call` while the subscription runs on to its next page. Left standing, that might
-/// hold what the call needs, such as the lock on a token that it is renewing.
-async fn beside<T>(pages: &mut Peekable<PageStream<'_>>, call: impl Future<Output = T>) -> T {
+async fn keep_receiving(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    refresh: &Refresh,
+) -> Result<Infallible> {
+    let mut quick_restarts = 0;
+    // A server's pulls may be fine while its stream always says to start again.
+    while quick_restarts <= 8 {
+        let began = engine.elapsed();
+        history::unless_restored(engine, info, follow(engine, info, refresh).await.map(Some))
+            .await?;
+        download::catch_up(engine, info).await?;
+        refresh.done.send_replace(());
+        quick_restarts = if engine.elapsed() < began + TICK {
+            quick_restarts + 1
+        } else {
+            0
+        };
+    }
+    Err(Error::new(
+        ErrorKind::Protocol,
+        "the subscription keeps starting again",
+    ))
+}
+
+/// Applies a subscription's pages, until there is reason to pull instead.
+async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> Result<()> {
+    let store = engine.store;
+    let (mut orders, mut network) = (
+        store.notifier.orders.subscribe(),
+        store.notifier.network.subscribe(),
+    );
+    let progress = store.progress().await?;
+    if progress.scan.is_some() {
+        return Ok(());
+    }
+    let mut asked = Asked {
+        cursor: progress.position.cursor,
+        epoch: progress.epoch,
+    };
+    let mut pages = engine
+        .provider
+        .subscribe(engine.next_request(info, &progress))
+        .peekable();
+    let (mut next_tick, mut ticks) = (store.platform.sleep(TICK), 0);
+    let (mut awaited_before, mut last_page_at) = (None, engine.elapsed());
+    loop {
+        tokio::select! {
+            biased;
+            () = refresh.wanted.notified() => return Ok(()),
+            // The subscription may be on a socket of the network that is gone.
+            _ = network.changed() => return Ok(()),
+            _ = orders.changed() => if store.progress().await?.epoch != asked.epoch {
+                return Ok(());
+            },
+            () = &mut next_tick => {
+                ticks += 1;
+                let is_quiet = engine.elapsed() >= last_page_at + TICK;
+                let awaited = store.read(reads::awaited_cursor).await?;
+                let is_echo_overdue = std::mem::replace(&mut awaited_before, awaited) > Some(asked.cursor);
+                alongside(&mut pages, tidy_up(engine, ticks)).await?;
+                if is_quiet && is_echo_overdue {
+                    return Ok(());
+                }
+                if is_quiet && ticks % TICKS_PER_CHECK == 0 {
+                    alongside(&mut pages, download::catch_up(engine, info)).await?;
+                    let progress = store.progress().await?;
+                    if (progress.position.cursor, progress.epoch) != (asked.cursor, asked.epoch) {
+                        return Ok(());
+                    }
+                }
+                next_tick = store.platform.sleep(TICK);
+            }
+            page = pages.next() => {
+                let ended = || Error::new(ErrorKind::Unavailable, "the subscription ended");
+                let page = page.ok_or_else(ended)??;
+                let (next_cursor, begins_scan) = (page.next_cursor, asked.cursor.is_zero() && page.has_more);
+                if download::apply(engine, info, asked, page, Server::Same).await? == Applied::Restart || begins_scan {
+                    return Ok(());
+                }
+                (asked.cursor, last_page_at) = (next_cursor, engine.elapsed());
+            }
+        }
+    }
+}
+
+/// What a live connection does at each tick.
+async fn tidy_up(engine: &Engine<'_>, ticks: u32) -> Result<()> {
+    if engine.work_done() > 0 {
+        engine.end_run(None, None).await?;
+    } else {
+        // Idle time is no part of the next run.
+        engine.state().started_at = engine.now();
+    }
+    if ticks % TICKS_PER_CHECK == 1 {
+        download::report_cursor(engine).await?;
+        engine.prune().await?;
+    }
+    Ok(())
+}
+
+/// Makes `call` while the subscription runs on to its next page. A subscription that is
+/// not polled might hold what the call needs, such as the lock on a token that it is renewing.
+async fn alongside<T>(pages: &mut Peekable<PageStream<'_>>, call: impl Future<Output = T>) -> T {
     let running = async {
         Pin::new(pages).peek().await;
         std::future::pending().await
@@ -341,23 +258,98 @@ async fn beside<T>(pages: &mut Peekable<PageStream<'_>>, call: impl Future<Outpu
     }
 }
 
-/// A wait before the next try.
-#[derive(Clone, Copy, Debug, Default)]
-struct Pause {
-    until: Option<Instant>,
-    /// The server asked for it, so the network's return does not end it.
-    firm: bool,
-}
-
-impl Pause {
-    async fn wait(self, network: &mut watch::Receiver<()>) {
-        if let Some(until) = self.until {
-            tokio::select! {
-                biased;
-                _ = network.changed(), if !self.firm => {}
-                () = sleep_until(until) => {}
+async fn keep_sending(
+    engine: &Engine<'_>,
+    uploader: &mut Uploader<'_>,
+    info: &ProviderInfo,
+    refresh: &Refresh,
+) -> Result<Infallible> {
+    use ErrorKind::{Closed, Unauthenticated, WrongUser};
+    let store = engine.store;
+    let (mut work, mut network) = (
+        store.notifier.work.subscribe(),
+        store.notifier.network.subscribe(),
+    );
+    let mut failures = 0;
+    loop {
+        work.mark_unchanged();
+        match uploader.drain(info, || ()).await {
+            Ok(drained) => {
+                failures = 0;
+                engine
+                    .report(Connection::Live, drained.trouble.as_ref())
+                    .await;
+                // It looks again now and then, because the wall clock can jump.
+                let wait = drained
+                    .next_due
+                    .map(|due| due.since(engine.now()).min(TICK * TICKS_PER_CHECK));
+                tokio::select! {
+                    biased;
+                    _ = work.changed() => debounce(engine, &mut work).await,
+                    _ = network.changed() => uploader.forget_outage(),
+                    Some(()) = OptionFuture::from(wait.map(|wait| store.platform.sleep(wait))) => {}
+                }
+            }
+            // A new connection tells who is signed in now.
+            Err(error) if matches!(error.kind(), Unauthenticated | WrongUser | Closed) => {
+                return Err(error);
+            }
+            // Receiving carries on meanwhile, and gets its turn before the next push.
+            Err(error) => {
+                failures += 1;
+                wait(
+                    engine,
+                    Some(pause_after(engine, error, failures).await),
+                    &mut network,
+                )
+                .await;
+                let mut refreshed = refresh.done.subscribe();
+                refresh.wanted.notify_one();
+                let _ = refreshed.changed().await;
             }
         }
-        network.mark_unchanged();
     }
+}
+
+/// Waits for a lull in the writing.
+async fn debounce(engine: &Engine<'_>, work: &mut watch::Receiver<()>) {
+    let (lull, began) = (engine.store.config.debounce, engine.elapsed());
+    while engine.elapsed().saturating_sub(began) < lull.saturating_mul(DEBOUNCES)
+        && engine
+            .store
+            .platform
+            .timeout(lull, work.changed())
+            .await
+            .is_some()
+    {}
+}
+
+/// A wait before the next try.
+#[derive(Clone, Copy)]
+struct Pause {
+    until: Duration,
+    /// The server asked for it, so the network's return does not end it.
+    is_firm: bool,
+}
+
+async fn pause_after(engine: &Engine<'_>, error: Error, failures: u32) -> Pause {
+    engine.report(Connection::after(&error), Some(&error)).await;
+    engine.emit(Event::Error {
+        error: error.clone(),
+    });
+    Pause {
+        until: engine.elapsed() + engine.wait_after(&error, failures),
+        is_firm: error.retry_after().is_some(),
+    }
+}
+
+async fn wait(engine: &Engine<'_>, pause: Option<Pause>, network: &mut watch::Receiver<()>) {
+    if let Some(Pause { until, is_firm }) = pause {
+        tokio::select! {
+            biased;
+            _ = network.changed(), if !is_firm => {}
+            () = engine.store.platform.sleep(until.saturating_sub(engine.elapsed())) => {}
+        }
+    }
+    network.mark_unchanged();
 }

@@ -1,153 +1,147 @@
-//! Brings the server's log into the replica.
+//! Connects to the provider, and brings its log into the replica.
 
 use std::time::Duration;
 
+use futures_util::future::{OptionFuture, join};
 use synclane_core::{
-    Capability, CursorReport, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Version,
+    CursorReport, Error, ErrorKind, Page, ProviderInfo, Result, Timestamp, Version,
 };
 
-use super::Engine;
-use crate::outbox::recover;
-use crate::records::pages::{self, Applied, Asked};
-use crate::records::scan::Server;
-use crate::store::Writer;
-use crate::store::meta::Progress;
+use super::history;
+use super::leader::Engine;
+use crate::database::pages::{self, Applied, Asked};
+use crate::database::scan::Server;
+use crate::database::writer::Writer;
+use crate::database::{entries, reads, upkeep};
+use crate::model::progress::Progress;
 
 /// How often reading may start over before the server is taken to be at fault.
 const RESTARTS: u32 = 3;
 
-/// How often to tell the server that the device lives, when its cursor stands still.
-const HEARTBEAT: Duration = Duration::from_secs(60 * 60);
+/// How often to tell the server that the device is still in use, when its cursor stands still.
+const REPORT_INTERVAL: Duration = Duration::from_secs(60 * 60);
 
-impl Engine<'_> {
-    /// Reads the log to its end, scanning if need be.
-    #[tracing::instrument(level = "debug", skip_all)]
-    pub(super) async fn catch_up(&self, info: &ProviderInfo) -> Result<()> {
-        // Asked first, so that the log that is read is newer than these answers.
-        let awaited = self.store.read(recover::awaited_cursor).await?;
-        for _ in 0..=RESTARTS {
-            let progress = self.store.progress().await?;
-            let end = self.read_on(info, &progress).await;
-            if let Some(end) = self.unless_restored(info, end).await? {
-                *self.is_in_doubt.lock() = false;
-                if Some(end) < awaited {
-                    self.store.write(recover::resend_answered).await?;
-                }
-                return self.learn_origin(info).await;
+/// Learns what the provider can do, makes sure that the right user is signed in, and catches up.
+pub(super) async fn connect(engine: &Engine<'_>) -> Result<ProviderInfo> {
+    let info = engine.timed(engine.provider.info()).await?;
+    let (limits, user) = (info.limits, info.user.clone());
+    let adopting = engine.store.write(move |w| {
+        if let Some(user) = user.filter(|user| w.progress().user.as_ref() != Some(user)) {
+            w.progress_mut().claim_for(&user)?;
+        }
+        w.set(|progress| &mut progress.limits, limits);
+        entries::recall(w)
+    });
+    adopting.await?;
+    history::check_landmark(engine, &info).await?;
+    catch_up(engine, &info).await?;
+    Ok(info)
+}
+
+/// Reads the log to its end, scanning if need be.
+pub(super) async fn catch_up(engine: &Engine<'_>, info: &ProviderInfo) -> Result<()> {
+    // This is asked first, so that the log that is read is newer than these answers.
+    let awaited = engine.store.read(reads::awaited_cursor).await?;
+    for _ in 0..=RESTARTS {
+        let end = read_to_end(engine, info, &engine.store.progress().await?).await;
+        if let Some(end) = history::unless_restored(engine, info, end).await? {
+            engine.state().doubts_history = false;
+            if Some(end) < awaited {
+                engine.store.write(upkeep::withdraw_answers).await?;
             }
-        }
-        Err(Error::new(
-            ErrorKind::Protocol,
-            "the server keeps telling this replica to start again",
-        ))
-    }
-
-    /// The request for what comes after `progress`.
-    pub(super) fn request(&self, info: &ProviderInfo, progress: &Progress) -> PullRequest {
-        let at = progress.reading_at();
-        let mut request = PullRequest::new(progress.scope(), at.cursor)
-            .with_limit(self.page_size.lock().get())
-            .with_checkpoint(at.checkpoint.clone())
-            .with_latest_only(progress.scan.is_some() && info.has(Capability::Retention));
-        request.tables = progress
-            .filter
-            .tables
-            .as_ref()
-            .map(|tables| tables.iter().cloned().collect());
-        request
-    }
-
-    /// Gives the cursor at the end of the log, or none if reading must start over.
-    async fn read_on(&self, info: &ProviderInfo, progress: &Progress) -> Result<Option<Version>> {
-        let mut request = self.request(info, progress);
-        let mut page = self.pull(request.clone()).await?;
-        if let Some(head) = page
-            .head
-            .filter(|_| page.has_more && request.cursor.is_zero())
-        {
-            // Keeps compaction from overtaking the scan.
-            self.report(progress, head).await;
-        }
-        loop {
-            let asked = Asked {
-                cursor: request.cursor,
-                epoch: progress.epoch,
-            };
-            let server = match page.has_more {
-                true => Server::Same,
-                false => self.scanned_server(info, progress, &page).await?,
-            };
-            request.advance(&page);
-            let goes_on = page.has_more && request.cursor > asked.cursor;
-            // The next page travels while this one is applied.
-            let fetch = async {
-                if goes_on {
-                    Some(self.pull(request.clone()).await)
-                } else {
-                    None
-                }
-            };
-            let (applied, next) = futures_util::join!(self.apply(asked, page, server), fetch);
-            match (applied?, next) {
-                (Applied::Restart, _) => return Ok(None),
-                (Applied::Whole, None) => return Ok(Some(request.cursor)),
-                (Applied::Whole, Some(next)) => page = next?,
-            }
-        }
-    }
-
-    pub(super) async fn pull(&self, request: PullRequest) -> Result<Page> {
-        let request = request.with_limit(self.page_size.lock().get());
-        let result = self.timed(self.provider.pull(request)).await;
-        self.page_size.lock().pulled(result.as_ref().err());
-        result
-    }
-
-    pub(super) async fn apply(&self, asked: Asked, page: Page, server: Server) -> Result<Applied> {
-        let changes = page.changes.len() as u64;
-        let bulk = match page.has_more {
-            true => Some(self.store.wal.bulk().await),
-            false => None,
-        };
-        let applying = move |w: &mut Writer| {
-            Ok((pages::apply(w, asked, page, server)?, w.counters.last_entry))
-        };
-        let (applied, last_entry) = self.store.write(applying).await?;
-        if bulk.is_none() {
-            self.store.wal.end_bulk();
-        }
-        self.page_size.lock().applied(last_entry);
-        if applied == Applied::Whole {
-            self.tally.lock().pulled += changes;
-        }
-        Ok(applied)
-    }
-
-    /// Tells the server the cursor, if that is news or the last word was long ago.
-    pub(super) async fn report_cursor(&self) -> Result<()> {
-        let progress = self.store.progress().await?;
-        let (cursor, now) = (progress.position.cursor, self.store.config.clock.now());
-        let is_known = |(reported, at)| {
-            reported == cursor && (at..synclane_core::Timestamp::plus(at, HEARTBEAT)).contains(&now)
-        };
-        if progress.reported.is_some_and(is_known) || !self.report(&progress, cursor).await {
             return Ok(());
         }
-        self.store
-            .write(move |w| {
-                w.progress_mut().reported = Some((cursor, now));
-                Ok(())
-            })
-            .await
     }
+    Err(Error::new(
+        ErrorKind::Protocol,
+        "the server keeps telling this replica to start again",
+    ))
+}
 
-    /// A report that is lost only makes a rescan likelier, so it stops nothing.
-    async fn report(&self, progress: &Progress, cursor: Version) -> bool {
-        let report = CursorReport::new(progress.scope(), &progress.device, cursor)
-            .with_user(progress.user.clone());
-        let result = self.timed(self.provider.report_cursor(report)).await;
-        result
-            .inspect_err(|error| tracing::debug!("cannot report the cursor: {error:#}"))
-            .is_ok()
+/// Returns the cursor at the end of the log, or none if reading must start over.
+async fn read_to_end(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    progress: &Progress,
+) -> Result<Option<Version>> {
+    let mut request = engine.next_request(info, progress);
+    let mut page = engine.pull(request.clone()).await?;
+    if let Some(head) = page
+        .head
+        .filter(|_| page.has_more && request.cursor.is_zero())
+    {
+        // This keeps compaction from overtaking the scan.
+        send_report(engine, progress, head).await;
     }
+    loop {
+        let asked = Asked {
+            cursor: request.cursor,
+            epoch: progress.epoch,
+        };
+        let server = match page.has_more {
+            true => Server::Same,
+            false => history::scanned_server(engine, info, progress, &page).await?,
+        };
+        request.advance(&page);
+        // The next page travels while this one is applied.
+        let next =
+            (page.has_more && request.cursor > asked.cursor).then(|| engine.pull(request.clone()));
+        let (applied, next) = join(
+            apply(engine, info, asked, page, server),
+            OptionFuture::from(next),
+        )
+        .await;
+        match (applied?, next) {
+            (Applied::Restart, _) => return Ok(None),
+            (Applied::Whole, None) => return Ok(Some(request.cursor)),
+            (Applied::Whole, Some(next)) => page = next?,
+        }
+    }
+}
+
+pub(super) async fn apply(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    asked: Asked,
+    page: Page,
+    server: Server,
+) -> Result<Applied> {
+    history::learn_origin(engine, info, &page).await?;
+    let changes = page.changes.len() as u64;
+    let applying =
+        move |w: &mut Writer| Ok((pages::apply(w, asked, page, server)?, w.counters.last_entry));
+    let (applied, last_entry) = engine.store.write(applying).await?;
+    let mut state = engine.state();
+    state.page_size.applied(last_entry);
+    state.pulled += if applied == Applied::Whole {
+        changes
+    } else {
+        0
+    };
+    Ok(applied)
+}
+
+/// Tells the server the cursor, if that has moved or the last report was long ago.
+pub(super) async fn report_cursor(engine: &Engine<'_>) -> Result<()> {
+    let progress = engine.store.progress().await?;
+    let (cursor, now) = (progress.position.cursor, engine.now());
+    let is_known = |(reported, at): (_, Timestamp)| {
+        reported == cursor && (at..at.plus(REPORT_INTERVAL)).contains(&now)
+    };
+    if progress.reported.is_some_and(is_known) || !send_report(engine, &progress, cursor).await {
+        return Ok(());
+    }
+    engine
+        .remember(move |progress| progress.reported = Some((cursor, now)))
+        .await
+}
+
+/// Says whether it arrived. A report that is lost only makes a rescan likelier, so it stops nothing.
+async fn send_report(engine: &Engine<'_>, progress: &Progress, cursor: Version) -> bool {
+    let report = CursorReport::new(progress.scope(), &progress.device, cursor)
+        .with_user(progress.user.clone());
+    let result = engine.timed(engine.provider.report_cursor(report)).await;
+    result
+        .inspect_err(|error| tracing::debug!("cannot report the cursor: {error:#}"))
+        .is_ok()
 }

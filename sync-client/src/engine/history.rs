@@ -5,258 +5,211 @@
 
 use std::time::Duration;
 
-use rusqlite::Connection;
 use synclane_core::{
-    Capability, Change, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Version,
+    Capability, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Version,
 };
 
-use super::Engine;
-use crate::ScanReason;
-use crate::records::Row;
-use crate::records::scan::{self, Server};
-use crate::store::meta::{Position, Progress, UnknownServer};
-use crate::store::{Db, exists, select};
+use super::leader::Engine;
+use crate::database::history::{Found, find_known, knows_any_change};
+use crate::database::scan::{self, Server};
+use crate::model::progress::{Position, Progress, UnknownServer};
+use crate::model::status::ScanReason;
+use crate::rules::protocol::history_diverged;
 
 /// How long a server that states no horizon is taken to keep its changes.
 const USUAL_RETENTION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 
-impl Engine<'_> {
-    /// Turns word of another history into the start of a scan, unless the server is unknown.
-    pub(super) async fn unless_restored<T>(
-        &self,
-        info: &ProviderInfo,
-        result: Result<Option<T>>,
-    ) -> Result<Option<T>> {
-        match result {
-            Err(error) if error.kind() == ErrorKind::HistoryDiverged => {
-                tracing::warn!("{error:#}");
-                *self.is_in_doubt.lock() = true;
-                self.recognize(info, &self.store.progress().await?).await?;
-                let beginning = self.store.write(|w| scan::begin(w, ScanReason::Restored));
-                beginning.await.map(|()| None)
+/// If `result` says that the server has another history, this starts a scan and returns none.
+/// It fails if that server is unknown.
+pub(super) async fn unless_restored<T>(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    result: Result<Option<T>>,
+) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::HistoryDiverged => {
+            tracing::warn!("{error:#}");
+            engine.state().doubts_history = true;
+            recognize(engine, info, &engine.store.progress().await?).await?;
+            let beginning = engine.store.write(|w| scan::begin(w, ScanReason::Restored));
+            beginning.await.map(|()| None)
+        }
+        result => result,
+    }
+}
+
+/// A server with no checkpoints cannot say that its history has changed. So on each
+/// connection, the replica asks it again for the last change that it read.
+pub(super) async fn check_landmark(engine: &Engine<'_>, info: &ProviderInfo) -> Result<()> {
+    if info.has(Capability::HistoryCheck) {
+        return Ok(());
+    }
+    let progress = engine.store.progress().await?;
+    // A staged scan checks by itself, at its end.
+    let has_landmark = progress.position.last.is_some() && !progress.is_staging();
+    if !has_landmark || has(engine, info, &progress, &progress.position).await? {
+        return Ok(());
+    }
+    unless_restored::<()>(engine, info, Err(history_diverged()))
+        .await
+        .map(drop)
+}
+
+/// A staged scan starts from zero, which every server accepts. Before its `last` page
+/// replaces the replica's records, this finds out whose log it has read.
+pub(super) async fn scanned_server(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    progress: &Progress,
+    last: &Page,
+) -> Result<Server> {
+    if !progress.is_staging() {
+        return Ok(Server::Same);
+    }
+    engine.state().knows_origin = false;
+    let is_long_enough = last.next_cursor >= progress.position.cursor;
+    let server = match is_long_enough && has(engine, info, progress, &progress.position).await? {
+        true => Server::Same,
+        false => recognize(engine, info, progress).await?,
+    };
+    // What has just answered must also be the server that was scanned.
+    let end = Position::default().after(last, engine.now());
+    let is_empty_now = last.next_cursor.is_zero() && !progress.position.cursor.is_zero();
+    match (server, is_empty_now) {
+        (Server::Restored, true) => Err(history_diverged()),
+        _ if has(engine, info, progress, &end).await? => Ok(server),
+        _ => Err(history_diverged()),
+    }
+}
+
+/// Notes the start of the log, before the replica takes in its first `page` of that log.
+/// A server that is restored from any later backup still has it, and no other server does.
+pub(super) async fn learn_origin(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    page: &Page,
+) -> Result<()> {
+    if engine.state().knows_origin || page.next_cursor.is_zero() {
+        return Ok(());
+    }
+    let progress = engine.store.progress().await?;
+    if progress.origin.is_none() && !progress.is_staging() {
+        let request = PullRequest::new(progress.scope(), Version::ZERO).with_limit(1);
+        let first = engine.timed(engine.provider.pull(request)).await?;
+        let [origin, end] =
+            [&first, page].map(|page| Position::default().after(page, engine.now()));
+        // Both pages must be from the same server.
+        if !has(engine, info, &progress, &end).await? {
+            return Err(history_diverged());
+        }
+        engine
+            .remember(|progress| progress.origin = Some(origin))
+            .await?;
+    }
+    // A staged scan may end on another server.
+    engine.state().knows_origin = !progress.is_staging();
+    Ok(())
+}
+
+/// Whether the server's log is the one that was read up to `position`, as far as it can tell.
+async fn has(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    progress: &Progress,
+    position: &Position,
+) -> Result<bool> {
+    let landmark = (position.last.as_ref()).filter(|_| !info.has(Capability::HistoryCheck));
+    let cursor = landmark.map_or(position.cursor, |last| last.version.previous());
+    let request = PullRequest::new(progress.scope(), cursor)
+        .with_limit(1)
+        .with_checkpoint(position.checkpoint.clone());
+    let page = match engine.timed(engine.provider.pull(request)).await {
+        Err(error) if error.kind() == ErrorKind::HistoryDiverged => return Ok(false),
+        page => page?,
+    };
+    let is_too_short = page.head.is_some_and(|head| head < position.cursor);
+    Ok(!is_too_short
+        && match (landmark, page.changes.first()) {
+            (Some(last), Some(found)) => {
+                found.version != last.version || found.stamp.op_id == last.op_id
             }
-            result => result,
-        }
-    }
-
-    /// A server with no checkpoints cannot say that its history has changed. So on each
-    /// connection, the replica asks it again for the last change that it read.
-    pub(super) async fn check_landmark(&self, info: &ProviderInfo) -> Result<()> {
-        if info.has(Capability::HistoryCheck) {
-            return Ok(());
-        }
-        let progress = self.store.progress().await?;
-        // A staged scan checks by itself, at its end.
-        let has_landmark = progress.position.last.is_some() && !progress.is_staging();
-        if !has_landmark || self.has(info, &progress, &progress.position).await? {
-            return Ok(());
-        }
-        self.unless_restored::<()>(info, Err(diverged()))
-            .await
-            .map(drop)
-    }
-
-    /// A staged scan starts from zero, which every server accepts. Before its `last` page
-    /// replaces the replica's records, this finds out whose log it has read.
-    pub(super) async fn scanned_server(
-        &self,
-        info: &ProviderInfo,
-        progress: &Progress,
-        last: &Page,
-    ) -> Result<Server> {
-        if !progress.is_staging() {
-            return Ok(Server::Same);
-        }
-        let is_long_enough = last.next_cursor >= progress.position.cursor;
-        let server = match is_long_enough && self.has(info, progress, &progress.position).await? {
-            true => Server::Same,
-            false => self.recognize(info, progress).await?,
-        };
-        // What has just answered must also be the server that was scanned.
-        let end = Position::default().after(last, self.store.config.clock.now());
-        let is_empty_now = last.next_cursor.is_zero() && !progress.position.cursor.is_zero();
-        match (server, is_empty_now) {
-            (Server::Restored, true) => Err(diverged()),
-            _ if self.has(info, progress, &end).await? => Ok(server),
-            _ => Err(diverged()),
-        }
-    }
-
-    /// Notes the start of the log, once. A server that is restored from any later backup
-    /// still has it, and no other server does.
-    pub(super) async fn learn_origin(&self, info: &ProviderInfo) -> Result<()> {
-        let progress = self.store.progress().await?;
-        if progress.origin.is_some() || progress.position.cursor.is_zero() || progress.is_staging()
-        {
-            return Ok(());
-        }
-        let asking = async {
-            let request = PullRequest::new(progress.scope(), Version::ZERO).with_limit(1);
-            let first = self.timed(self.provider.pull(request)).await?;
-            let is_same_server = self.has(info, &progress, &progress.position).await?;
-            Ok::<_, Error>(Some(first).filter(|_| is_same_server))
-        };
-        // The next sync tries again.
-        let Ok(Some(first)) = asking.await else {
-            return Ok(());
-        };
-        self.store
-            .write(move |w| {
-                w.progress_mut().origin = Some(Position::default().after(&first, w.now));
-                Ok(())
-            })
-            .await
-    }
-
-    /// Whether the server's log is the one that was read up to `position`, as far as it can tell.
-    async fn has(
-        &self,
-        info: &ProviderInfo,
-        progress: &Progress,
-        position: &Position,
-    ) -> Result<bool> {
-        let landmark = (position.last.as_ref()).filter(|_| !info.has(Capability::HistoryCheck));
-        let cursor = landmark.map_or(position.cursor, |last| last.version.previous());
-        let request = PullRequest::new(progress.scope(), cursor)
-            .with_limit(1)
-            .with_checkpoint(position.checkpoint.clone());
-        let page = match self.timed(self.provider.pull(request)).await {
-            Err(error) if error.kind() == ErrorKind::HistoryDiverged => return Ok(false),
-            page => page?,
-        };
-        let is_too_short = page.head.is_some_and(|head| head < position.cursor);
-        Ok(!is_too_short
-            && match (landmark, page.changes.first()) {
-                (Some(last), Some(found)) => {
-                    found.version != last.version || found.stamp.op_id == last.op_id
-                }
-                // Such a server removes even the latest changes, but only when they are old.
-                (Some(last), None) if page.head.is_none() && progress.filter.project.is_none() => {
-                    self.store.config.clock.now().since(last.seen_at) > USUAL_RETENTION
-                }
-                _ => true,
-            })
-    }
-
-    /// Says what a server with another history is. Fails if it is unknown and the
-    /// application has not decided how to go on.
-    async fn recognize(&self, info: &ProviderInfo, progress: &Progress) -> Result<Server> {
-        let origin = (progress.origin.as_ref()).filter(|origin| origin.checkpoint.is_some());
-        if let Some(origin) = origin
-            && info.has(Capability::HistoryCheck)
-            && self.has(info, progress, origin).await?
-        {
-            return Ok(Server::Restored);
-        }
-        if progress.origin.is_none() && !self.store.read(knows_any_change).await? {
-            return Ok(Server::Copy);
-        }
-        match (
-            self.search_log(info, progress).await?,
-            progress.unknown_server,
-        ) {
-            // With no checkpoint to go by, equal versions are the best sign of the same server.
-            (Some(Found::InPlace), _) if origin.is_none() => Ok(Server::Restored),
-            (Some(_), _) => Ok(Server::Copy),
-            (
-                None,
-                Some(UnknownServer {
-                    decision: Some(decision),
-                }),
-            ) => Ok(Server::New(decision)),
-            (None, _) => {
-                let stopping = self.store.write(|w| {
-                    if w.progress().unknown_server.is_none() {
-                        w.progress_mut().unknown_server = Some(UnknownServer { decision: None });
-                    }
-                    Ok(())
-                });
-                stopping.await.and(Err(unknown_server()))
+            // Such a server removes even the latest changes, but only when they are old.
+            (Some(last), None) if page.head.is_none() && progress.filter.project.is_none() => {
+                engine.now().since(last.seen_at) > USUAL_RETENTION
             }
-        }
-    }
+            _ => true,
+        })
+}
 
-    /// Reads the server's log until it finds a change that the replica knows.
-    async fn search_log(&self, info: &ProviderInfo, progress: &Progress) -> Result<Option<Found>> {
-        let searched = self.searched.lock().clone();
-        let can_resume =
-            searched.checkpoint.is_some() && self.has(info, progress, &searched).await?;
-        let mut at = if can_resume {
-            searched
-        } else {
-            Position::default()
-        };
-        loop {
-            let mut request = self.request(info, progress).with_latest_only(false);
-            (request.cursor, request.checkpoint) = (at.cursor, at.checkpoint.clone());
-            request.tables = None;
-            let page = self.pull(request).await?;
-            let is_last = !page.has_more || page.next_cursor <= at.cursor;
-            at = at.after(&page, self.store.config.clock.now());
-            let origin = progress.origin.clone();
-            let search = move |conn: &_| find_known(conn, origin.as_ref(), &page.changes);
-            if let Some(found) = self.store.read(search).await? {
-                return Ok(Some(found));
-            }
-            self.searched.lock().clone_from(&at);
-            if is_last {
-                return Ok(None);
-            }
+/// Says what a server with another history is. Fails if it is unknown and the
+/// application has not decided how to go on.
+async fn recognize(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    progress: &Progress,
+) -> Result<Server> {
+    let origin = (progress.origin.as_ref()).filter(|origin| origin.checkpoint.is_some());
+    if let Some(origin) = origin
+        && info.has(Capability::HistoryCheck)
+        && has(engine, info, progress, origin).await?
+    {
+        return Ok(Server::Restored);
+    }
+    if progress.origin.is_none() && !engine.store.read(knows_any_change).await? {
+        return Ok(Server::Copy);
+    }
+    match (
+        search_log(engine, info, progress).await?,
+        progress.unknown_server,
+    ) {
+        // With no checkpoint to go by, equal versions are the best sign of the same server.
+        (Some(Found::InPlace), _) if origin.is_none() => Ok(Server::Restored),
+        (Some(_), _) => Ok(Server::Copy),
+        (
+            None,
+            Some(UnknownServer {
+                decision: Some(decision),
+            }),
+        ) => Ok(Server::New(decision)),
+        (None, _) => {
+            let stopping =
+                engine.remember(|progress| _ = progress.unknown_server.get_or_insert_default());
+            stopping.await.and(Err(unknown_server()))
         }
     }
 }
 
-/// Where a server's log has a change that the replica knows.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Found {
-    Elsewhere,
-    /// At the version that the replica knows it by.
-    InPlace,
-}
-
-fn knows_any_change(conn: &Connection) -> Db<bool> {
-    let sql = "SELECT 1 FROM sync$records WHERE version > 0
-               UNION ALL SELECT 1 FROM sync$outbox WHERE state = 5 AND tried";
-    exists(conn, sql, [])
-}
-
-fn find_known(
-    conn: &Connection,
-    origin: Option<&Position>,
-    changes: &[Change],
-) -> Db<Option<Found>> {
-    let ids = Vec::from_iter(changes.iter().map(|change| &change.stamp.op_id));
-    let sql = "SELECT op_id, version FROM sync$outbox
-               WHERE state = 5 AND tried AND op_id IN (SELECT value FROM json_each(?))";
-    let written = select(conn, sql, [serde_json::to_string(&ids)?], |row| {
-        let version = row.get::<_, Option<i64>>(1)?.unwrap_or(0);
-        Ok((row.get::<_, String>(0)?.into(), Version::from_i64(version)))
-    })?;
-    let mut known = std::collections::HashMap::<synclane_core::OpId, _>::from_iter(written);
-    let first = origin.and_then(|origin| origin.last.clone());
-    known.extend(first.map(|first| (first.op_id, first.version)));
-
-    let mut found = None;
-    for change in changes {
-        let confirmed = Row::of(conn, change.record_key())?.confirmed;
-        let is_confirmed = confirmed.op_id == change.stamp.op_id;
-        let version = known.get(&change.stamp.op_id).copied();
-        found = found.max(
-            match version.or(is_confirmed.then_some(confirmed.version)) {
-                Some(version) if version == change.version => Some(Found::InPlace),
-                Some(_) => Some(Found::Elsewhere),
-                None => None,
-            },
-        );
+/// Reads the server's log until it finds a change that the replica knows.
+async fn search_log(
+    engine: &Engine<'_>,
+    info: &ProviderInfo,
+    progress: &Progress,
+) -> Result<Option<Found>> {
+    let searched = engine.state().searched.clone();
+    let can_resume =
+        searched.checkpoint.is_some() && has(engine, info, progress, &searched).await?;
+    let mut at = if can_resume {
+        searched
+    } else {
+        Position::default()
+    };
+    loop {
+        let mut request = engine.next_request(info, progress).with_latest_only(false);
+        (request.cursor, request.checkpoint) = (at.cursor, at.checkpoint.clone());
+        request.tables = None;
+        let page = engine.pull(request).await?;
+        let is_last = !page.has_more || page.next_cursor <= at.cursor;
+        at = at.after(&page, engine.now());
+        let origin = progress.origin.clone();
+        let search = move |conn: &_| find_known(conn, origin, &page.changes);
+        if let Some(found) = engine.store.read(search).await? {
+            return Ok(Some(found));
+        }
+        engine.state().searched.clone_from(&at);
+        if is_last {
+            return Ok(None);
+        }
     }
-    Ok(found)
-}
-
-pub(super) fn diverged() -> Error {
-    Error::new(
-        ErrorKind::HistoryDiverged,
-        "the server's log is not the one that this replica has read",
-    )
 }
 
 fn unknown_server() -> Error {

@@ -1,44 +1,38 @@
-//! Sends the outbox.
+//! Sends the outbox, and finds out what gets through when something does not.
 
 use std::collections::HashSet;
 
-use synclane_core::{Capability, Error, ErrorKind, ProviderInfo, Result, Timestamp};
+use synclane_core::{Error, ErrorKind, Limits, ProviderInfo, PushRequest, Result, Timestamp};
 
-use super::{Engine, backoff};
-use crate::Event;
-use crate::outbox::claim::{self, Appetite, Batch, Claim, Flight};
-use crate::outbox::settle::Answered;
-use crate::outbox::{Item, calls, recover, settle};
+use super::leader::Engine;
+use crate::database::answers::{self, Answered};
+use crate::database::batches::{self, Batch, Capacity, Next};
+use crate::database::calls::{self, Attempt};
+use crate::database::{entries, upkeep};
+use crate::model::event::Event;
+use crate::model::progress::Sizes;
+use crate::rules::entry::OutboxEntry;
+use crate::rules::{protocol, retry};
 
-/// After so many units have failed one after another, the server is the likelier
-/// culprit, and the rest of the outbox is spared.
-const STRIKES: u32 = 3;
+/// After so many units have failed one after another, the server is the likelier cause,
+/// and the rest of the outbox is spared. A unit that gets no answer more often is set aside.
+const FAILURES: u32 = 3;
 
-/// What sending has learnt about the way to the server.
-#[derive(Debug)]
-pub(super) struct Pace {
-    /// Halved by a failure and doubled by a success, which finds an entry at fault
-    /// and suits a slow link alike.
-    pub(super) entries: usize,
-    /// Lowered for good by a refusal for size.
-    bytes: usize,
+/// Sends, and keeps what it has learnt about the way to the server.
+pub(super) struct Uploader<'a> {
+    engine: &'a Engine<'a>,
+    /// Halved by a failure and doubled by a success. That finds an entry which is at
+    /// fault, and suits a slow link too.
+    max_entries: usize,
+    /// Lowered for good when a batch is refused for its size.
+    max_bytes: usize,
     /// A unit that, sent alone, has had no answer, and how often in a row.
-    pub(super) unanswered: (i64, u32),
+    unanswered: (i64, u32),
     /// How often in a row the application's API could not be used, and until when it is left alone.
     api_failures: u32,
     api_pause: Option<Timestamp>,
-}
-
-impl Default for Pace {
-    fn default() -> Self {
-        Self {
-            entries: usize::MAX,
-            bytes: usize::MAX,
-            unanswered: (0, 0),
-            api_failures: 0,
-            api_pause: None,
-        }
-    }
+    /// Set during a one-shot sync. See [`Capacity::already_retried`].
+    pub(super) already_retried: Option<HashSet<i64>>,
 }
 
 /// How a round of sending ended, when nothing was left that is ready.
@@ -52,225 +46,224 @@ pub(super) struct Drained {
     pub(super) trouble: Option<Error>,
 }
 
-impl Engine<'_> {
-    /// Sends all that is ready, and calls `on_answer` after each batch. With `tried`,
-    /// what is backing off is ready too, once.
-    #[tracing::instrument(level = "debug", skip_all)]
+impl<'a> Uploader<'a> {
+    /// Starts with the `sizes` that an earlier sync has learnt.
+    pub(super) fn new(engine: &'a Engine<'a>, sizes: Sizes) -> Self {
+        engine.state().page_size.resume(sizes.page_changes);
+        Self {
+            engine,
+            max_entries: sizes.batch_entries.unwrap_or(usize::MAX).max(1),
+            max_bytes: usize::MAX,
+            unanswered: sizes.unanswered,
+            api_failures: 0,
+            api_pause: None,
+            already_retried: None,
+        }
+    }
+
+    pub(super) fn sizes(&self) -> Sizes {
+        Sizes {
+            page_changes: self.engine.state().page_size.learnt(),
+            batch_entries: Some(self.max_entries)
+                .filter(|entries| *entries < Limits::default().batch_ops),
+            unanswered: Some(self.unanswered)
+                .filter(|(_, times)| *times > 0)
+                .unwrap_or_default(),
+        }
+    }
+
+    /// The network is back, so the API's failures without it do not count.
+    pub(super) fn forget_outage(&mut self) {
+        (self.api_failures, self.api_pause) = (0, None);
+    }
+
+    /// Sends all that is ready, and calls `on_answer` after each batch.
     pub(super) async fn drain(
-        &self,
+        &mut self,
         info: &ProviderInfo,
-        pace: &mut Pace,
-        mut tried: Option<&mut HashSet<i64>>,
-        on_answer: &(dyn Fn() + Sync),
+        on_answer: impl Fn(),
     ) -> Result<Drained> {
-        let (mut drained, mut strikes) = (Drained::default(), 0);
+        let (engine, mut drained, mut failed_units) = (self.engine, Drained::default(), 0);
         // Calls that hang may be due again by the time that the last has given up.
         let mut is_writes_turn = false;
         loop {
-            if *self.is_in_doubt.lock() {
-                return Err(super::history::diverged());
+            if engine.state().doubts_history {
+                return Err(protocol::history_diverged());
             }
-            let now = self.store.config.clock.now();
             // The upper bound is for a wall clock that was set back.
-            pace.api_pause.take_if(|until| {
-                *until <= now || until.since(now) > backoff::asked(std::time::Duration::MAX)
-            });
-            let appetite = Appetite {
+            let now = engine.now();
+            self.api_pause
+                .take_if(|until| *until <= now || until.since(now) > retry::LONGEST_RETRY_AFTER);
+            let capacity = Capacity {
                 provider: info.clone(),
-                entries: pace.entries.min(info.limits.batch_ops),
-                bytes: pace.bytes.min(info.limits.batch_bytes),
-                takes_calls: self.store.config.call_sender.is_some()
-                    && pace.api_pause.is_none()
+                entries: self.max_entries.min(info.limits.batch_ops),
+                bytes: self.max_bytes.min(info.limits.batch_bytes),
+                takes_calls: engine.store.config.call_sender.is_some()
+                    && self.api_pause.is_none()
                     && !is_writes_turn,
-                impatient: tried.as_deref().cloned(),
+                already_retried: self.already_retried.clone(),
             };
-            let claimed = self.store.write(move |w| {
-                // Nothing is in flight at this point, unless its answer could not be stored.
-                recover::recall(w)?;
-                claim::claim(w, &appetite)
-            });
-            let (units, trouble) = match claimed.await? {
-                Claim::Nothing(_) if std::mem::take(&mut is_writes_turn) => continue,
-                Claim::Nothing(due) => {
-                    drained.next_due = due.into_iter().chain(pace.api_pause).min();
+            let (units, trouble) = match engine
+                .store
+                .write(move |w| batches::take_next(w, &capacity))
+                .await?
+            {
+                Next::Nothing(_) if std::mem::take(&mut is_writes_turn) => continue,
+                Next::Nothing(due) => {
+                    drained.next_due = due.into_iter().chain(self.api_pause).min();
                     return Ok(drained);
                 }
-                Claim::Call(call) => {
-                    let units = vec![call.unit];
-                    let trouble = self.send_call(*call, pace).await?;
+                Next::Call(call) => {
+                    let (unit, trouble) = (call.unit, self.send_call(*call).await?);
                     is_writes_turn = trouble.is_some();
-                    (units, trouble)
+                    (vec![unit], trouble)
                 }
-                Claim::Batch(batch) => {
-                    let flight = batch.flight.clone();
-                    let trouble = match self.push(info, batch).await {
-                        Ok(answered) => {
-                            strikes = 0;
-                            if answered.deferred > 0 {
-                                pace.entries = flight.entries.len() - answered.deferred;
-                            }
-                            pace.entries = pace.entries.saturating_mul(2);
-                            on_answer();
-                            answered.trouble
-                        }
-                        Err(error) => {
-                            let blamed = self.blame(&flight, error, pace, &mut strikes).await;
-                            if let (Err(_), Some(tried)) = (&blamed, &mut tried) {
-                                tried.extend(flight.units.iter().filter(|_| pace.is_silent()));
-                            }
-                            blamed?
-                        }
-                    };
-                    (flight.units, trouble)
-                }
+                Next::Batch(request, batch) => match self.push(request, batch.clone()).await {
+                    Ok(answered) => {
+                        failed_units = 0;
+                        on_answer();
+                        (batch.units, answered.trouble)
+                    }
+                    Err(error) => {
+                        let trouble = self.after_failure(&batch, error, &mut failed_units).await?;
+                        (batch.units, trouble)
+                    }
+                },
             };
             drained.requests += 1;
             if trouble.is_some() {
-                tried.iter_mut().for_each(|tried| tried.extend(&units));
+                self.already_retried
+                    .iter_mut()
+                    .for_each(|retried| retried.extend(&units));
                 drained.trouble = trouble;
             }
         }
     }
 
-    async fn push(
-        &self,
-        info: &ProviderInfo,
-        Batch { request, flight }: Batch,
-    ) -> Result<Answered> {
-        let entries = flight.entries.len();
-        self.store.signals.emit(Event::PushStarted { entries });
-        let checks_history = info.has(Capability::HistoryCheck);
-        let answered = match self.timed(self.provider.push(request)).await {
+    async fn push(&mut self, request: PushRequest, batch: Batch) -> Result<Answered> {
+        let (engine, entries) = (self.engine, batch.entries.len());
+        engine.emit(Event::PushStarted { entries });
+        let answered = match engine.timed(engine.provider.push(request)).await {
             Ok(response) => {
-                self.store
-                    .write(move |w| {
-                        settle::check(&flight, &response, checks_history)?;
-                        settle::answer(w, &flight, response)
-                    })
+                engine
+                    .store
+                    .write(move |w| answers::settle(w, &batch, response))
                     .await
             }
             Err(error) => Err(error),
         };
         let taken = answered.as_ref().map_or(0, |answered| answered.taken);
         tracing::debug!(entries, taken, "pushed");
-        self.tally.lock().pushed += taken;
-        self.store
-            .signals
-            .emit(Event::PushFinished { entries, taken });
+        engine.state().pushed += taken;
+        engine.emit(Event::PushFinished { entries, taken });
+        if let Ok(Answered { deferred, .. }) = answered {
+            let carried = if deferred > 0 {
+                entries - deferred
+            } else {
+                self.max_entries
+            };
+            self.max_entries = carried.saturating_mul(2);
+        }
         answered
     }
 
-    /// Deals with a batch that failed as a whole: sends less next time, and has a
-    /// unit that fails by itself take the blame. `Err` is for what is no entry's fault.
-    async fn blame(
-        &self,
-        flight: &Flight,
+    /// Deals with a batch that failed as a whole. The next is smaller, and a unit that fails by
+    /// itself backs off. Returns why it does, or fails if sending should stop for now.
+    async fn after_failure(
+        &mut self,
+        batch: &Batch,
         error: Error,
-        pace: &mut Pace,
-        strikes: &mut u32,
+        failed_units: &mut u32,
     ) -> Result<Option<Error>> {
-        let is_alone = flight.units.len() == 1;
-        let is_suspect = matches!(
-            error.kind(),
-            ErrorKind::Backend | ErrorKind::Invalid | ErrorKind::Oversized
-        ) && error.retry_after().is_none_or(|_| is_alone);
+        use ErrorKind::{Backend, Invalid, Oversized, Protocol, Unavailable};
+        let (unit, is_alone) = (batch.units[0], batch.units.len() == 1);
         match error.kind() {
-            ErrorKind::Oversized if !is_alone => pace.bytes = flight.bytes / 2,
-            ErrorKind::Oversized => {}
-            ErrorKind::Backend
-            | ErrorKind::Invalid
-            | ErrorKind::Unavailable
-            | ErrorKind::Protocol => {
-                pace.entries = flight.entries.len().div_ceil(2);
+            Oversized if !is_alone => self.max_bytes = batch.bytes / 2,
+            Backend | Invalid | Unavailable | Protocol => {
+                self.max_entries = batch.entries.len().div_ceil(2)
             }
             _ => {}
         }
+        let may_be_content = matches!(error.kind(), Backend | Invalid | Oversized)
+            && (is_alone || error.retry_after().is_none());
         // A unit that never gets through, while pulls do, must not hold up the rest for ever.
         // A firewall may not like its text.
-        let (unit, silences) = &mut pace.unanswered;
-        let is_silent =
-            is_alone && matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Protocol);
-        *silences = if is_silent && *unit == flight.units[0] {
-            *silences + 1
+        let is_unanswered = is_alone && matches!(error.kind(), Unavailable | Protocol);
+        let earlier = if self.unanswered.0 == unit {
+            self.unanswered.1
         } else {
-            u32::from(is_silent)
+            0
         };
-        *unit = flight.units[0];
-        let is_blamed = is_alone && (is_suspect || *silences > STRIKES);
+        self.unanswered = (unit, if is_unanswered { earlier + 1 } else { 0 });
+        let is_at_fault = is_alone && (may_be_content || self.unanswered.1 > FAILURES);
 
-        let (entries, cause) = (flight.entries.clone(), error.clone());
-        let recalled = self.store.write(move |w| {
-            for id in entries.into_iter().filter(|_| is_blamed) {
-                if let Some(mut item) = settle::in_flight(w, id)? {
-                    settle::put_off(w, &mut item, &cause)?;
-                }
-            }
-            recover::recall(w)
+        let (at_fault, cause) = (
+            if is_at_fault {
+                batch.entries.clone()
+            } else {
+                Vec::new()
+            },
+            error.clone(),
+        );
+        let recalling = self.engine.store.write(move |w| {
+            upkeep::back_off(w, &at_fault, &cause).and_then(|()| entries::recall(w))
         });
-        recalled.await?;
-        *strikes += u32::from(is_blamed && error.is_retryable());
-        match is_suspect && *strikes < STRIKES {
-            true => Ok(Some(error).filter(|error| is_blamed && error.is_retryable())),
+        recalling.await?;
+        let is_backing_off = is_at_fault && error.is_retryable();
+        if is_backing_off {
+            *failed_units += 1;
+            self.already_retried
+                .iter_mut()
+                .for_each(|retried| _ = retried.insert(unit));
+        }
+        match may_be_content && *failed_units < FAILURES {
+            true => Ok(is_backing_off.then_some(error)),
             false => Err(error),
         }
     }
 
-    /// Gives the error for which the call was put off, if it was. Trouble with the
-    /// API pauses all calls, so that they keep their order, and no record writes.
-    async fn send_call(&self, mut call: Item, pace: &mut Pace) -> Result<Option<Error>> {
-        let (id, was_down) = (call.id, pace.api_failures > 0 || call.note.misses > 0);
-        let request = self
+    /// Returns the error if the call has to be made again. Trouble with the API pauses all
+    /// calls, so that they keep their order, but no record writes.
+    async fn send_call(&mut self, mut call: OutboxEntry) -> Result<Option<Error>> {
+        let (engine, id, was_down) = (
+            self.engine,
+            call.id,
+            self.api_failures > 0 || call.details.misses > 0,
+        );
+        let request = engine
             .store
             .write(move |w| calls::prepare(w, &mut call))
             .await?;
-        let (Some(request), Some(sender)) = (request, &self.store.config.call_sender) else {
+        let (Some(request), Some(sender)) = (request, &engine.store.config.call_sender) else {
             return Ok(None);
         };
-        let answer = self.timed_by(sender.send(request), || 0).await;
-        match self
+        let answer = engine.timed_by(sender.send(request), || 0).await;
+        let attempt = engine
             .store
-            .write(move |w| calls::answer(w, id, answer))
-            .await?
-        {
-            Ok(trouble) => {
-                pace.api_failures = 0;
-                if was_down && trouble.is_none() {
-                    self.store.write(calls::wake).await?;
+            .write(move |w| calls::settle(w, id, answer))
+            .await?;
+        self.api_failures = if matches!(attempt, Attempt::ApiIsDown(_)) {
+            self.api_failures + 1
+        } else {
+            0
+        };
+        match attempt {
+            Attempt::Answered => {
+                if was_down {
+                    engine.store.write(calls::wake).await?;
                 }
-                self.tally.lock().pushed += u64::from(trouble.is_none());
-                Ok(trouble)
+                engine.state().pushed += 1;
+                Ok(None)
             }
-            Err(error) => {
-                pace.api_failures += 1;
-                let wait = self.wait_after(&error, pace.api_failures);
-                pace.api_pause = Some(self.store.config.clock.now().plus(wait));
+            Attempt::BackingOff(error) => Ok(Some(error)),
+            Attempt::ApiIsDown(error) => {
+                self.api_pause = Some(
+                    engine
+                        .now()
+                        .plus(engine.wait_after(&error, self.api_failures)),
+                );
                 Ok(Some(error))
             }
         }
-    }
-
-    /// How long to leave the other side alone after `error`. Says so in an event.
-    pub(super) fn wait_after(&self, error: &Error, failures: u32) -> std::time::Duration {
-        let backoff = || backoff::RECONNECT.after(failures, &mut self.rng.lock());
-        let wait = error.retry_after().map_or_else(backoff, backoff::asked);
-        tracing::debug!(?wait, "will try again: {error:#}");
-        self.store.signals.emit(Event::Retry {
-            entry: None,
-            wait,
-            error: error.clone(),
-        });
-        wait
-    }
-}
-
-impl Pace {
-    /// Whether the last unit has gone unanswered so often that it was set aside.
-    fn is_silent(&self) -> bool {
-        self.unanswered.1 > STRIKES
-    }
-
-    /// The network is back: nothing that was learnt without it counts.
-    pub(super) fn forget_outage(&mut self) {
-        (self.api_failures, self.api_pause) = (0, None);
     }
 }

@@ -71,6 +71,18 @@ async fn a_loss_is_reported_after_the_write_has_left_the_history_and_the_log() {
 }
 
 #[tokio::test]
+async fn a_loss_is_reported_though_the_same_page_changes_the_record_again() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"x": 0})).await;
+    notes(&a).patch("n", &json!({"x": 1})).await.unwrap();
+    world.clock.skip(DAY / 24);
+    notes(&b).patch("n", &json!({"x": 2})).await.unwrap();
+    notes(&b).patch("n", &json!({"y": 3})).await.unwrap();
+    world.sync([&a, &b, &a]).await;
+    assert_eq!(lost(&a).await, json!([[{"x": 1}, {"x": 2}]]));
+}
+
+#[tokio::test]
 async fn a_value_that_was_seen_before_it_was_replaced_is_no_loss() {
     let world = World::new();
     let (a, b) = world.two_with(json!({"x": 0})).await;

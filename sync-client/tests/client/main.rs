@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod anywhere;
 mod calls;
 mod cascade;
 mod conflicts;
@@ -13,6 +14,7 @@ mod fixture;
 mod folding;
 mod found;
 mod last_copy;
+mod layers;
 mod links;
 mod losses;
 mod outbox;

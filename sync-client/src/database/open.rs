@@ -1,0 +1,89 @@
+//! Opens a replica, and stores what the application says it is for.
+
+use std::sync::Arc;
+
+use synclane_core::{Error, ErrorKind, Limits, Result, Schema, UserId, WorkspaceId};
+
+use super::writer::{Db, Writer, random_id};
+use super::{overlay, scan, transaction};
+use crate::model::filter::Filter;
+use crate::model::options::Config;
+use crate::model::progress::{Progress, device_id};
+pub(crate) use crate::storage::file::{BUSY_TIMEOUT, limit_waiting, open_reader};
+use crate::storage::{file, indexes};
+
+/// The options that are kept in the file. Those that are not given stay as they are.
+#[derive(Default)]
+pub(crate) struct Setup {
+    pub(crate) workspace: Option<WorkspaceId>,
+    pub(crate) schema: Option<Schema>,
+    pub(crate) filter: Option<Filter>,
+    pub(crate) user: Option<UserId>,
+}
+
+impl Setup {
+    pub(crate) fn check(&self) -> Result<()> {
+        self.workspace
+            .iter()
+            .try_for_each(|id| Limits::check_id("the workspace", id.as_str()))?;
+        self.user
+            .iter()
+            .try_for_each(|id| Limits::check_id("the user", id.as_str()))?;
+        self.schema.iter().try_for_each(Schema::check)?;
+        self.filter.iter().try_for_each(Filter::check)
+    }
+
+    /// Opens the writing connection, and creates the replica if it is missing and has a workspace.
+    pub(crate) fn connect(&self, config: &Config) -> Result<Db> {
+        let new = self
+            .workspace
+            .clone()
+            .map(|id| Progress::new(id, device_id(&random_id(config))));
+        file::open_writer(config, new)
+    }
+
+    pub(crate) fn apply(self, w: &mut Writer) -> Result<()> {
+        let stored = w.progress().clone();
+        if let Some(wanted) = self.workspace.filter(|wanted| *wanted != stored.workspace) {
+            let message = format!(
+                "the replica is of the workspace {:?}, not {wanted:?}",
+                stored.workspace
+            );
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        let text = self.schema.as_ref().map(Schema::to_toml).transpose()?;
+        w.schema = Arc::new(match self.schema {
+            Some(schema) => schema,
+            None => Schema::from_toml(stored.schema.as_deref().unwrap_or_default())?,
+        });
+        let text = text.filter(|text| Some(text) != stored.schema.as_ref());
+        let user = self.user.filter(|user| Some(user) != stored.user.as_ref());
+        let filter = self.filter.filter(|filter| *filter != stored.filter);
+        // Opening takes no write lock if it can help it, since another process may be stuck with it.
+        if text.is_none() && user.is_none() && filter.is_none() {
+            return Ok(());
+        }
+        transaction::run(w, |w| {
+            user.iter()
+                .try_for_each(|user| w.progress_mut().claim_for(user))?;
+            if text.is_some() {
+                w.progress_mut().schema = text;
+                indexes::reconcile(&w.db, &w.schema)?;
+                overlay::invalidate_all(w)?;
+            }
+            filter.map_or(Ok(()), |filter| scan::set_filter(w, filter))
+        })
+    }
+}
+
+/// Encrypts the file, which `config` opens, under `new`.
+#[cfg(feature = "encryption")]
+pub(crate) fn change_key(
+    mut config: Config,
+    new: crate::model::encryption_key::EncryptionKey,
+) -> Result<()> {
+    crate::storage::cipher::change_key(file::open_writer(&config, None)?, &new)?;
+    // SQLCipher does not report every failure to change the key.
+    config.key = Some(new);
+    file::open_writer(&config, None).map(drop)
+}

@@ -1,0 +1,245 @@
+//! Step 4 of a write, and the way in for all other devices' writes: applies a page of the
+//! server's log, in one transaction with its cursor.
+
+use std::collections::BTreeMap;
+
+use synclane_core::{Change, Page, RecordKey, Result, Version};
+
+use super::scan::{self, Server};
+use super::writer::Writer;
+use super::{clones, entries, folding, losses, missing, outcomes, overlay};
+use crate::model::event::Event;
+use crate::model::status::ScanReason;
+use crate::rules::bases::Rebase;
+use crate::rules::entry::OutboxEntry;
+use crate::rules::protocol;
+use crate::rules::record::{Confirmed, Record};
+use crate::storage::{outbox, records};
+
+/// What a page was the answer to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Asked {
+    pub(crate) cursor: Version,
+    pub(crate) epoch: u64,
+}
+
+/// What became of a page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Applied {
+    /// It is in, and the log is to be read on from its end.
+    Whole,
+    /// Nothing of it is in. Reading must start from what the replica now says.
+    Restart,
+}
+
+/// `server` matters only for the last page of a staged scan.
+pub(crate) fn apply(
+    w: &mut Writer,
+    asked: Asked,
+    mut page: Page,
+    server: Server,
+) -> Result<Applied> {
+    let progress = w.progress();
+    if asked.epoch != progress.epoch || asked.cursor != progress.reading_at().cursor {
+        return Ok(Applied::Restart);
+    }
+    protocol::check_page(asked.cursor, &page)?;
+
+    // Tombstones that this reader never saw may be gone. A scan cares only for
+    // those of deletes made after it began.
+    let horizon = page.horizon.unwrap_or_default();
+    let began_at = progress.scan.as_ref().and_then(|scan| scan.began_at);
+    if !asked.cursor.is_zero() && horizon > asked.cursor.max(began_at.unwrap_or_default()) {
+        scan::begin(w, ScanReason::Compacted)?;
+        return Ok(Applied::Restart);
+    }
+    // Reading from zero is a scan by its nature, whatever the replica had in mind.
+    if asked.cursor.is_zero() && page.has_more && progress.scan.is_none() {
+        scan::begin_in_place(w, horizon);
+    }
+
+    prepare_changes(w, asked.cursor, &mut page)?;
+    let position = w.progress().reading_at().after(&page, w.now);
+    if w.progress().is_staging() {
+        scan::stage(w, &page, position)?;
+    } else {
+        scan::forget_tombstones(w, horizon)?;
+        confirm(w, &page)?;
+        missing::notice_changes(w, &page.changes)?;
+        w.set(|progress| &mut progress.position, position);
+        w.set(|progress| &mut progress.unknown_server, None);
+        outcomes::follow_cursor(w)?;
+    }
+    w.set(
+        |progress| &mut progress.head,
+        page.head.or((!page.has_more).then_some(page.next_cursor)),
+    );
+    scan::count_page(w, &page, server)?;
+    Ok(Applied::Whole)
+}
+
+/// Drops the changes that the replica does not want or cannot store, and cleans the others.
+fn prepare_changes(w: &mut Writer, cursor: Version, page: &mut Page) -> Result<()> {
+    let filter = w.progress().filter.clone();
+    page.changes.retain(|change| {
+        let is_wanted = change.version > cursor
+            && filter
+                .tables
+                .as_ref()
+                .is_none_or(|tables| tables.contains(&change.table));
+        // One bad change must not stop the log.
+        let skip = |error: synclane_core::Error| {
+            let error = error.context(format_args!(
+                "skipped version {} of {}",
+                change.version,
+                change.record_key()
+            ));
+            tracing::warn!("{error}");
+            w.emit(Event::Error { error });
+        };
+        is_wanted && protocol::check_change(change).map_err(skip).is_ok()
+    });
+    for change in &mut page.changes {
+        // Servers of the base protocol filter by project without naming it.
+        change.project = filter.project.clone().or(change.project.take());
+        if let Some(payload) = &mut change.payload {
+            *payload = payload.without_repeated_names()?;
+        }
+        w.hlc.observe(&change.stamp.hlc, w.now);
+    }
+    // Taking a reading stores how far the clock has come.
+    page.changes
+        .first()
+        .map_or(Ok(()), |_| w.next_hlc().map(drop))
+}
+
+/// Takes each change into the confirmed state. Most need one statement; those that have to
+/// do with this device's writes take the long way.
+fn confirm(w: &mut Writer, page: &Page) -> Result<()> {
+    let mut long_way = BTreeMap::<RecordKey, Vec<&Change>>::new();
+    for run in page.changes.chunk_by(|a, b| a.table == b.table) {
+        let may_be_hidden = overlay::may_hide(w, &run[0].table)?;
+        for change in run {
+            let is_own =
+                w.progress().is_own(&change.stamp.device) || losses::replaces_own(w, change);
+            // The changes of one record must be taken in their order.
+            let follows = !long_way.is_empty() && long_way.contains_key(&change.record_key());
+            if may_be_hidden || is_own || follows || !records::try_confirm(&w.db, change)? {
+                long_way
+                    .entry(change.record_key())
+                    .or_default()
+                    .push(change);
+            } else {
+                w.changes.add_table(&change.table);
+            }
+        }
+    }
+    // In the order of the log, which for the echo of a push is that of the rows.
+    let mut long_way = Vec::from_iter(long_way);
+    long_way.sort_by_key(|(_, changes)| changes[0].version);
+    let mut unexpected = Vec::new();
+    for (key, changes) in long_way {
+        let others = confirm_under_overlay(w, &key, changes, page.next_cursor)?;
+        unexpected.extend(
+            others
+                .into_iter()
+                .filter(|change| w.progress().is_own(&change.stamp.device)),
+        );
+    }
+    clones::notice(w, &unexpected)?;
+    if !page.changes.is_empty() {
+        w.emit(Event::PullApplied {
+            changes: page.changes.len(),
+            cursor: page.next_cursor,
+        });
+    }
+    Ok(())
+}
+
+/// Applies the changes of one record. Returns those that are no echo of its open entries.
+fn confirm_under_overlay<'a>(
+    w: &mut Writer,
+    key: &RecordKey,
+    changes: Vec<&'a Change>,
+    cursor: Version,
+) -> Result<Vec<&'a Change>> {
+    let mut record = records::by_key(&w.db, key)?;
+    let mut open = match record.is_overlaid {
+        true => outbox::of_record(&w.db, record.id)?,
+        false => Vec::new(),
+    };
+    let (id, mut others, mut has_old_device_id) = (record.id, Vec::new(), false);
+    for change in changes {
+        // Some servers log the writes that lose, too.
+        let arrived = Confirmed::of(change);
+        if arrived.revision >= record.confirmed.revision {
+            losses::report_replaced(w, &record, &open, change)?;
+            (record.confirmed, record.project) = (arrived, change.project.clone());
+        }
+        match open
+            .iter()
+            .position(|entry| entry.write.revision.op_id == change.stamp.op_id)
+        {
+            Some(at) => {
+                has_old_device_id |= change.stamp.device != w.progress().device;
+                echo(w, &record, &mut open, at, change, cursor)?;
+            }
+            None => others.push(change),
+        }
+    }
+    w.stale.remove(&id);
+    overlay::lay(w, record, &open)?;
+    if !others.is_empty() {
+        folding::unfold_unsent(w, open)?;
+    }
+    overlay::rebase(w, has_old_device_id.then_some(id), Rebase::Forward)?;
+    Ok(others)
+}
+
+/// The log has `change`, which is that of the entry `open[at]`. If the server has answered
+/// too, this is where the entry is confirmed.
+fn echo(
+    w: &mut Writer,
+    record: &Record,
+    open: &mut Vec<OutboxEntry>,
+    at: usize,
+    change: &Change,
+    cursor: Version,
+) -> Result<()> {
+    // A scan skips what is superseded, so earlier writes may be in with no echo of their own.
+    let id = open[at].id;
+    for earlier in &mut open[..at] {
+        let came_before = match earlier.state.version() {
+            Some(version) => version < change.version,
+            None => earlier.state.was_sent() && earlier.details.overtaken_by < Some(id),
+        };
+        if came_before && earlier.state.is_shown() {
+            entries::set_state(w, earlier, earlier.state.hidden())?;
+        }
+    }
+    if open[at].state.name().needs_decision() {
+        // A late copy has got through, and with it the whole transaction.
+        outcomes::requeue_unit(w, open[at].unit, false)?;
+        *open = outbox::of_record(&w.db, record.id)?;
+    }
+    let (entry, has_lost) = (&mut open[at], record.confirmed.version != change.version);
+    if has_lost {
+        entry.details.theirs = Some(record.confirmed_change());
+    }
+    outcomes::advance(
+        w,
+        entry,
+        entry
+            .state
+            .echoed(change.version, has_lost)
+            .at_cursor(cursor),
+    )?;
+    open.retain(|entry| entry.state.name().is_open());
+    let last_echo = w
+        .progress()
+        .last_echo
+        .clone()
+        .max(Some(change.stamp.hlc.clone()));
+    w.set(|progress| &mut progress.last_echo, last_echo);
+    Ok(())
+}

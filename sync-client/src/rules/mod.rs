@@ -1,0 +1,14 @@
+//! The client's decisions, as pure functions on typed values. Nothing here does I/O.
+
+pub(crate) mod bases;
+pub(crate) mod calls;
+pub(crate) mod conflict;
+pub(crate) mod entry;
+pub(crate) mod folding;
+pub(crate) mod overlay;
+pub(crate) mod protocol;
+pub(crate) mod record;
+pub(crate) mod retry;
+pub(crate) mod state;
+pub(crate) mod typed_update;
+pub(crate) mod write;

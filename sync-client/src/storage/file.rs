@@ -1,0 +1,199 @@
+//! Opens a replica's file, and brings it to the current format.
+
+use std::time::Duration;
+
+use rusqlite::config::DbConfig;
+use rusqlite::functions::{Context, FunctionFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+use synclane_core::{Error, ErrorKind, Payload, Result};
+
+use super::db::{Db, failed};
+use super::meta::Stored;
+use crate::model::options::{Config, Durability};
+use crate::model::progress::{Counters, Progress};
+
+/// "SynR", in the file's header.
+const APPLICATION_ID: i64 = 0x5379_6e52;
+
+/// The format of a file is the number of these that it has been through.
+const MIGRATIONS: &[&str] = &[
+    include_str!("../../migrations/1.sql"),
+    include_str!("../../migrations/2.sql"),
+];
+
+/// How long to wait for another writer, in this process or another.
+pub(crate) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A connection that can only read.
+pub(crate) fn open_reader(config: &Config) -> Result<Db> {
+    connect(config, OpenFlags::SQLITE_OPEN_READ_ONLY)
+}
+
+/// The writing connection. A missing file is created only if `new` says what it starts with.
+pub(crate) fn open_writer(config: &Config, new: Option<Progress>) -> Result<Db> {
+    let mut flags = OpenFlags::SQLITE_OPEN_READ_WRITE;
+    flags.set(
+        OpenFlags::SQLITE_OPEN_CREATE,
+        new.is_some() || config.is_exclusive,
+    );
+    if new.is_none() && !config.is_exclusive && !config.path.exists() {
+        return Err(no_replica());
+    }
+    let db = connect(config, flags)?;
+    let format = format_of(&db)?;
+    if format == 0 && new.is_none() {
+        return Err(no_replica());
+    }
+    enter_wal_mode(&db)?;
+    let synchronous = match config.durability {
+        Durability::Process => "NORMAL",
+        Durability::Power => "FULL",
+    };
+    // A long pull changes the same index pages again and again, so the write-ahead log is
+    // checkpointed late: at 32 MB, and not at SQLite's 4 MB.
+    db.run_script(&format!(
+        "PRAGMA synchronous = {synchronous};
+         PRAGMA cache_size = -32768;
+         PRAGMA wal_autocheckpoint = 8000;
+         PRAGMA journal_size_limit = 67108864;"
+    ))?;
+    if let Some(bytes) = config.max_size {
+        let page_size = db.first::<u64>("PRAGMA page_size", &[])?.unwrap_or(4096);
+        let pages = (bytes / page_size).clamp(1, u32::MAX.into());
+        db.run_script(&format!("PRAGMA max_page_count = {pages}"))?;
+    }
+    if format < MIGRATIONS.len() {
+        migrate(&db, new)?;
+    }
+    Ok(db)
+}
+
+/// Makes `db` stop waiting for the write lock once `is_hopeless`, which it asks every few seconds.
+pub(crate) fn limit_waiting(
+    db: &mut Db,
+    is_hopeless: impl Fn() -> bool + Send + 'static,
+) -> Result<()> {
+    let handler = move |naps| !(naps % 5000 == 4999 && is_hopeless()) && wait_briefly(naps);
+    db.0.busy_handler(Some(handler)).map_err(failed)
+}
+
+/// A connection that has its key, to a file that this version may use.
+fn connect(config: &Config, flags: OpenFlags) -> Result<Db> {
+    let opening =
+        Connection::open_with_flags(&config.path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX);
+    let mut db = Db(opening.map_err(failed)?);
+    #[cfg(feature = "encryption")]
+    if let Some(key) = &config.key {
+        super::cipher::unlock(&db, key)?;
+    }
+    limit_waiting(&mut db, || false)?;
+    db.0.set_prepared_statement_cache_capacity(128);
+    // Otherwise a partial index makes SQLite plan every `tbl = ?` anew for each value.
+    db.0.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)
+        .map_err(failed)?;
+    if config.is_exclusive {
+        db.run_script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY")?;
+    }
+    format_of(&db).map(|_| db)
+}
+
+/// SQLite's own handler soon naps for 100 ms at a time, which would starve a
+/// process whose neighbour commits page after page.
+fn wait_briefly(naps: i32) -> bool {
+    const NAP: Duration = Duration::from_millis(1);
+    std::thread::sleep(NAP);
+    NAP * naps.unsigned_abs() < BUSY_TIMEOUT
+}
+
+/// Switching needs a lock for which SQLite does not call the busy handler.
+fn enter_wal_mode(db: &Db) -> Result<()> {
+    let mut naps = 0;
+    loop {
+        match db.0.pragma_update(None, "journal_mode", "WAL") {
+            Err(error)
+                if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+                    && wait_briefly(naps) =>
+            {
+                naps += 1;
+            }
+            result => return result.map_err(failed),
+        }
+    }
+}
+
+fn migrate(db: &Db, new: Option<Progress>) -> Result<()> {
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC;
+    db.0.create_scalar_function("without_repeated_names", 1, flags, |call| {
+        without_repeated_names(call)
+    })
+    .map_err(failed)?;
+    db.begin()?;
+    // Another process may have got here first.
+    let (format, latest) = (format_of(db)?, MIGRATIONS.len());
+    MIGRATIONS[format..]
+        .iter()
+        .try_for_each(|migration| db.run_script(migration))?;
+    if format == 0 {
+        new.ok_or_else(no_replica)?.save(db)?;
+        Counters::default().save(db)?;
+    }
+    db.run_script(&format!(
+        "PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {latest}"
+    ))?;
+    db.commit()
+}
+
+fn without_repeated_names(call: &Context<'_>) -> rusqlite::Result<Option<String>> {
+    let clean = |text: String| {
+        let cleaned = Payload::parse(&text).and_then(|json| json.without_repeated_names());
+        cleaned.map_or(text, |json| json.to_string())
+    };
+    Ok(call.get::<Option<String>>(0)?.map(clean))
+}
+
+/// The file's format, zero if it is empty. This only reads, so what it refuses is untouched.
+pub(crate) fn format_of(db: &Db) -> Result<usize> {
+    let header = db.0.query_row(
+        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+         FROM pragma_application_id, pragma_user_version",
+        [],
+        |row| {
+            Ok((
+                row.get::<_, i64>(0)?,
+                row.get::<_, i64>(1)?,
+                row.get::<_, i64>(2)?,
+            ))
+        },
+    );
+    let known = MIGRATIONS.len();
+    match header {
+        Ok((0, 0, 0)) => Ok(0),
+        Ok((APPLICATION_ID, format, _)) => match usize::try_from(format) {
+            Ok(format) if format <= known => Ok(format),
+            _ => Err(Error::new(
+                ErrorKind::Unsupported,
+                format!(
+                    "the replica has format {format}, and this version knows up to {known}; upgrade"
+                ),
+            )),
+        },
+        Ok(_) => Err(Error::new(
+            ErrorKind::Invalid,
+            "the file is a database, but not a replica",
+        )),
+        Err(error) if error.sqlite_error_code() == Some(ErrorCode::NotADatabase) => {
+            Err(Error::new(
+                ErrorKind::WrongKey,
+                "the file is not a replica, or is encrypted and the key is wrong or missing",
+            ))
+        }
+        Err(error) => Err(failed(error)),
+    }
+}
+
+fn no_replica() -> Error {
+    Error::new(
+        ErrorKind::NotFound,
+        "there is no replica here; creating one takes a workspace",
+    )
+}

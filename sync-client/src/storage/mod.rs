@@ -1,0 +1,20 @@
+//! The replica's tables, and every SQL statement. `migrations/` defines the tables.
+
+pub(crate) mod cascades;
+#[cfg(feature = "encryption")]
+pub(crate) mod cipher;
+pub(crate) mod db;
+pub(crate) mod file;
+pub(crate) mod indexes;
+pub(crate) mod local_ids;
+pub(crate) mod meta;
+pub(crate) mod missing;
+pub(crate) mod outbox;
+mod outbox_row;
+pub(crate) mod query;
+pub(crate) mod queue;
+pub(crate) mod records;
+pub(crate) mod staging;
+mod values;
+mod views;
+pub(crate) mod waits;
