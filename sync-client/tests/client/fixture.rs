@@ -17,12 +17,9 @@ impl CallSender for Api {
     }
 }
 
-#[tokio::test]
-async fn a_replica_of_format_1_opens_whole_and_its_outbox_arrives() {
-    use EntryState::*;
-
-    let world = World::with_schema(chat().with_table("notes", Table::new()));
-    for line in include_str!("../fixtures/format-1.jsonl").lines() {
+/// Gives the world's server the changes in `log`, and makes the replica `a` from a dump.
+async fn load(world: &World, log: &str, dump: &str) {
+    for line in log.lines() {
         let change: Change = serde_json::from_str(line).unwrap();
         let op = Operation::put(
             change.table,
@@ -34,9 +31,41 @@ async fn a_replica_of_format_1_opens_whole_and_its_outbox_arrives() {
         world.server.push(request).await.unwrap();
     }
     let file = rusqlite::Connection::open(world.path("a")).unwrap();
-    file.execute_batch(include_str!("../fixtures/format-1.sql"))
-        .unwrap();
-    drop(file);
+    file.execute_batch(dump).unwrap();
+}
+
+#[tokio::test]
+async fn a_replica_of_format_2_keeps_its_missing_records_and_the_steps_of_a_folded_entry() {
+    let world = picky();
+    let log = include_str!("../fixtures/format-2.jsonl");
+    load(&world, log, include_str!("../fixtures/format-2.sql")).await;
+    let a = world.device("a").await;
+    let status = a.status().await.unwrap();
+    assert_eq!((status.pending, status.missing), (3, 1));
+
+    a.missing().put_back("notes", "kept").await.unwrap();
+    world.sync([&a]).await;
+    let expected = json!({
+        "notes/folded": {"text": "fine"},
+        "notes/kept": {"text": "edited"},
+        "notes/n": {},
+        "notes/put_back": {},
+    });
+    assert_eq!(json!(world.state().await), expected);
+    assert_eq!(
+        a.status().await.unwrap().failed,
+        1,
+        "the second step of the folded entry"
+    );
+}
+
+#[tokio::test]
+async fn a_replica_of_format_1_opens_whole_and_its_outbox_arrives() {
+    use EntryState::*;
+
+    let world = World::with_schema(chat().with_table("notes", Table::new()));
+    let log = include_str!("../fixtures/format-1.jsonl");
+    load(&world, log, include_str!("../fixtures/format-1.sql")).await;
 
     let builder = Replica::builder(world.path("a")).with_clock(world.clock.clone());
     let a = builder.with_call_sender(Api).open().await.unwrap();
@@ -92,9 +121,7 @@ async fn repeated_member_names_in_format_1_are_read_one_way_and_their_writes_arr
         r#"{"thread":"t2","thread":"t3","n""#,
     );
     assert!(dump.contains(r#""t2","thread""#));
-    let file = rusqlite::Connection::open(world.path("a")).unwrap();
-    file.execute_batch(&dump).unwrap();
-    drop(file);
+    load(&world, "", &dump).await;
 
     let a = Replica::builder(world.path("a")).open().await.unwrap();
     let parent = a.query("SELECT thread FROM messages WHERE key = 'm3'");
