@@ -6,7 +6,6 @@ use std::time::Duration;
 use synclane_convex::ConvexProvider;
 use synclane_core::*;
 use tokio::net::{TcpListener, TcpStream};
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::fixtures::*;
 use crate::local::LocalConvex;
@@ -101,15 +100,13 @@ async fn a_connection_that_was_being_opened_for_the_old_user_is_not_used() {
         let (mut client, _) = proxy.accept().await.unwrap();
         login.set(None);
         provider.forget_credentials().await;
-        AbortOnDropHandle::new(tokio::spawn(async move {
-            let mut server = TcpStream::connect(address).await.unwrap();
-            tokio::io::copy_bidirectional(&mut client, &mut server).await
-        }))
+        let mut server = TcpStream::connect(address).await.unwrap();
+        // Forwarding ends only when the provider closes the socket.
+        let _ = tokio::io::copy_bidirectional(&mut client, &mut server).await;
     };
-    let (info, forwarding) = tokio::join!(provider.info(), sign_out);
+    let (info, closed) = tokio::join!(provider.info(), tokio::time::timeout(WAIT_LIMIT, sign_out));
 
     let error = info.unwrap_err();
     assert!(error.message().contains("signed in or out"), "{error}");
-    // Forwarding ends when the provider closes the socket.
-    let _ = tokio::time::timeout(WAIT_LIMIT, forwarding).await.unwrap();
+    closed.unwrap();
 }
