@@ -1,0 +1,128 @@
+import type { Records, Text } from "../engine.js";
+import { isKind } from "../errors.js";
+import { type JsonObject, parse } from "../json.js";
+import type { KeyRange, WriteOptions } from "../model.js";
+import type { Client, Write } from "./client.js";
+import { Draft } from "./draft.js";
+import * as edits from "./edits.js";
+import type { Live } from "./live.js";
+import { rowKeeper } from "./rows.js";
+
+/** A record with its key. */
+export interface Keyed<T> {
+  readonly key: string;
+  readonly value: T;
+}
+
+/** The options of `patch`. */
+export interface PatchOptions<T> {
+  /** The top-level fields to remove. */
+  unset?: readonly (keyof T & string)[];
+}
+
+/**
+ * The records of one table. A write resolves when it is stored on the device, online or not. Calls take effect in the
+ * order in which they were made, whether or not they are awaited.
+ */
+export class Collection<T = JsonObject, Input = T> {
+  /** The table's name. */
+  readonly table: string;
+  /** @internal */
+  readonly target: edits.Target;
+  /** @internal */
+  readonly client: Client;
+
+  /** @internal */
+  constructor(client: Client, target: edits.Target) {
+    this.client = client;
+    this.target = target;
+    this.table = target.table;
+  }
+
+  /** The same records, with these options for every write. */
+  with(options: WriteOptions): Collection<T, Input> {
+    return new Collection(this.client, { ...this.target, options: { ...this.target.options, ...options } });
+  }
+
+  /** The record under `key`, or `undefined` if there is none. */
+  async get(key: string): Promise<T | undefined> {
+    return recordOf(await this.client.call("get", { table: this.table, key: edits.checkKey(key) }));
+  }
+
+  /** The records in the order of their keys' bytes. To filter or sort them, use `Replica.query`. */
+  async list(range?: KeyRange): Promise<Keyed<T>[]> {
+    return (await this.client.call("list", { ...range, table: this.table })).map(keyedOf<T>);
+  }
+
+  /** Like `get`, now and whenever the record has changed. */
+  watch(key: string): Live<T | undefined> {
+    return this.client.watch("get", () => ({ table: this.table, key: edits.checkKey(key) }), recordOf<T>);
+  }
+
+  /** Like `list`, now and whenever any of the records has changed. */
+  watchAll(range?: KeyRange): Live<Keyed<T>[]> {
+    // No key has a NUL in it.
+    const keep = rowKeeper<Records[number], Keyed<T>>((record) => record.join("\0"));
+    const args = { ...range, table: this.table };
+    return this.client.watch(
+      "list",
+      () => args,
+      (records) => keep(records, keyedOf<T>),
+    );
+  }
+
+  /** Creates a record, or replaces it whole. To change one, prefer `update`, which merges with other devices' edits. */
+  async put(key: string, record: Input): Promise<Write> {
+    return this.#commit([edits.put(this.target, key, record)]);
+  }
+
+  /** Puts many records, far faster than one at a time. The device stores all or none, and each travels by itself. */
+  async putMany(records: Iterable<readonly [key: string, record: Input]>): Promise<Write> {
+    return this.#commit(edits.putMany(this.target, records));
+  }
+
+  /**
+   * Changes a record in place, and sends only the top-level fields that changed. If the record changes meanwhile,
+   * `change` runs again on the new one. Rejects as `not_found` if there is no record.
+   *
+   * ```ts
+   * await notes.update("n1", (note) => { note.likes += 1; });
+   * ```
+   */
+  async update(key: string, change: (record: T) => void): Promise<Write> {
+    return this.#commit([edits.update(this.target, key, change)]);
+  }
+
+  /** Sets top-level fields, and leaves the others. Rejects as `not_found` if there is no record. */
+  async patch(key: string, fields: Partial<T>, options?: PatchOptions<T>): Promise<Write> {
+    return this.#commit([edits.patch(this.target, key, fields, options?.unset)]);
+  }
+
+  /** Deletes a record, and all that refer to it by the schema. */
+  async delete(key: string): Promise<Write> {
+    return this.#commit([edits.remove(this.target, key)]);
+  }
+
+  #commit(changes: edits.Edit[]): Promise<Write> {
+    return this.client.inTurn(async () => {
+      // A draft is stale only if another write to the record went through, so the retries need no limit.
+      for (;;) {
+        const draft = new Draft(this.client);
+        for (const change of changes) await change(draft);
+        try {
+          return await draft.commit(false);
+        } catch (error) {
+          if (!isKind(error, "stale")) throw error;
+        }
+      }
+    });
+  }
+}
+
+export function recordOf<T>(text: Text | null | undefined): T | undefined {
+  return text ? parse<T>(text) : undefined;
+}
+
+export function keyedOf<T>([key, text]: Records[number]): Keyed<T> {
+  return { key, value: parse<T>(text) };
+}
