@@ -15,13 +15,13 @@ const DEADLINE = 60_000;
 
 export const root = fileURLToPath(new URL("..", import.meta.url));
 
-function program(name) {
+export function program(name) {
   const path = resolve(root, process.env.CARGO_TARGET_DIR ?? "target", "debug", name);
   assert(existsSync(path), `${path} is missing: run cargo build --bin synclane --bin web`);
   return path;
 }
 
-export function launch() {
+export function launchOptions() {
   const names = ["chromium", "chromium-browser", "google-chrome"];
   const onPath = process.env.PATH.split(delimiter).flatMap((dir) => names.map((name) => join(dir, name)));
   const executablePath = process.env.CHROMIUM ?? onPath.find((path) => existsSync(path));
@@ -29,7 +29,16 @@ export function launch() {
   const quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"];
   // Every other name fails to resolve. Names under .test stand for other web sites, on loopback.
   const hosts = "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
-  return chromium.launch({ executablePath, args: [...quiet, "--disable-gpu", "--no-proxy-server", hosts] });
+  return { executablePath, args: [...quiet, "--disable-gpu", "--no-proxy-server", hosts] };
+}
+
+export function launch() {
+  return chromium.launch(launchOptions());
+}
+
+/** Chromium with a profile on disk, as users have it. */
+export function launchWithProfile(profile) {
+  return chromium.launchPersistentContext(profile, launchOptions());
 }
 
 /** Waits until `read` gives `expected`: an equal value, or text that matches it. */

@@ -1,0 +1,3 @@
+// Code of the project that runs under Node.js.
+
+export * from "synclane";
