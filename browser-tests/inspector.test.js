@@ -118,6 +118,39 @@ scenario("conflicts are shown side by side, and resolved either way", async (sce
   }
 });
 
+scenario("records that the server has lost are shown, and put back or forgotten", async (scene) => {
+  const { laptop, phone, replace, page, text, all, click, view } = scene;
+  for (const key of ["a", "b", "c"]) await laptop.run("put", "tasks", key, `{"name":"${key}"}`);
+  await laptop.run("sync");
+  await replace();
+  await assert.rejects(laptop.run("sync"));
+  await until(text("#notices"), /--refill-server/);
+  await laptop.run("sync", "--take-server-state");
+  await until(text("#notices"), /has lost 3 records/);
+
+  await view("missing");
+  await until(all("#missing-items th"), ["tasks/a", "tasks/b", "tasks/c"]);
+  await until(text("#missing-count"), "3");
+  await click("button", "tasks/b");
+  await until(text("#dialog"), /"name": "b"/);
+  await click("button", "Close");
+  await click("button", "Forget tasks/a");
+  await click("button", "Forget");
+  await click("button", "Put back tasks/b");
+  await click("button", "Put back");
+  await until(all("#missing-items th"), ["tasks/c"]);
+  await click("button", "Put all back");
+  await click("button", "Put back");
+  await until(all("#missing-items th"), []);
+  await until(() => page.locator("#missing-all").isVisible(), false);
+
+  await view("outbox");
+  await until(all("#outbox-items .badge"), ["pending", "pending"]);
+  await laptop.run("sync");
+  await phone.run("sync");
+  assert.equal(await phone.run("export", "tasks"), '{"name":"b"}\n{"name":"c"}');
+});
+
 scenario("text stays text, numbers stay exact, and nothing loads from outside", async (scene) => {
   const { inspector, page, text, all, click, view } = scene;
   const requests = [];
@@ -229,16 +262,20 @@ scenario("it is accessible in light and dark, and an update keeps the focus", as
   assert.equal(await page.locator(":focus").getAttribute("aria-label"), "Retry entry #1");
 
   await page.evaluate(axe.source);
-  for (const colorScheme of ["light", "dark"]) {
-    await page.emulateMedia({ colorScheme });
-    for (const name of ["outbox", "conflicts", "records"]) {
-      await view(name);
-      if (name === "records") await page.locator("#records-table").selectOption("notes");
-      await page.locator(`#${name}-items > *`).first().waitFor();
+  const check = async (name) => {
+    await view(name);
+    if (name === "records") await page.locator("#records-table").selectOption("notes");
+    await page.locator(`#${name}-items > *`).first().waitFor();
+    for (const colorScheme of ["light", "dark"]) {
+      await page.emulateMedia({ colorScheme });
       const { violations, passes } = await page.evaluate(() => window.axe.run({ preload: false }));
       const found = violations.flatMap(({ id, nodes }) => nodes.map(({ target }) => `${id}: ${target}`));
       assert.deepEqual(found, [], `${name}, ${colorScheme}`);
       assert(passes.some(({ id }) => id === "color-contrast"));
     }
-  }
+  };
+  for (const name of ["outbox", "conflicts", "records"]) await check(name);
+  await scene.replace();
+  await laptop.run("sync", "--take-server-state");
+  await check("missing");
 });

@@ -4,9 +4,9 @@ const NOTES = '[tables.notes]\non_conflict = "manual"\n[tables.tasks]\n';
 
 /** A gateway and two devices. The gateway refuses the table `drafts`, which only the devices know. */
 export async function devices(bench) {
-  const serve = (schema, listen) =>
+  const serve = (schema, listen, backend = "sqlite:server.db") =>
     bench.serve(
-      ...["synclane", "serve", "--no-auth", "--backend", "sqlite:server.db"],
+      ...["synclane", "serve", "--no-auth", "--backend", backend],
       ...["--listen", listen, "--schema", schema],
     );
   const gateway = await serve(bench.file("server.toml", NOTES), "127.0.0.1:0");
@@ -19,7 +19,12 @@ export async function devices(bench) {
     await gateway.stop();
     await serve(schema, new URL(gateway.url).host);
   };
-  return { gateway, upgrade, laptop, phone };
+  /** Restarts the gateway on an empty backend. */
+  const replace = async () => {
+    await gateway.stop();
+    await serve(schema, new URL(gateway.url).host, "sqlite:empty.db");
+  };
+  return { gateway, upgrade, replace, laptop, phone };
 }
 
 /** Leaves the laptop in conflict on a note. Each version is JSON text. */

@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use synclane_core::{
-    Capability, Change, ConflictPolicy, Error, ErrorKind, GroupId, OpId, OpResult, OpStatus,
-    Operation, OperationKind, ProviderInfo, PushRequest, Result, Scope, Stamp, SyncProvider,
-    UserId, Version, WorkspaceId,
+    Capability, Change, ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits, OpId,
+    OpResult, OpStatus, Operation, OperationKind, Payload, ProviderInfo, PushRequest, Result,
+    Scope, Stamp, SyncProvider, UserId, Version, WorkspaceId,
 };
 
 use super::field_hashes::{FieldHashes, hash};
@@ -122,7 +122,10 @@ impl<'a> Mirror<'a> {
         if user != queue.user.as_ref() || reuses_group || passes_start {
             self.flush().await?;
         }
-        let ops = Vec::from_iter(unit.iter().map(|change| self.operation(change)));
+        let mut ops = Vec::with_capacity(unit.len());
+        for change in unit {
+            ops.push(self.operation(&pushable(change)?));
+        }
         self.make_room(ops.len(), ops.iter().map(Operation::size).sum())
             .await?;
         for (op, change) in ops.into_iter().zip(unit) {
@@ -146,22 +149,37 @@ impl<'a> Mirror<'a> {
         Ok(())
     }
 
+    /// Pushes what is queued. A target that bounds the work of one push defers the end of
+    /// the batch, which is then sent again.
     pub(super) async fn flush(&mut self) -> Result<()> {
         let queue = std::mem::take(&mut self.queue);
-        if queue.ops.is_empty() {
-            return Ok(());
+        let mut done = 0;
+        while done < queue.ops.len() {
+            let (ops, versions) = (&queue.ops[done..], &queue.versions[done..]);
+            let results = self.push(ops, queue.user.clone()).await?;
+            // If even the first operation is deferred, sending it again would never end.
+            let is_deferred = |result: &OpResult| result.code == Some(ErrorCode::RateLimited);
+            let judged = (results.iter().position(is_deferred))
+                .unwrap_or(results.len())
+                .max(1);
+            for ((op, version), result) in ops.iter().zip(versions).zip(&results[..judged]) {
+                self.count(op, *version, result)?;
+            }
+            done += judged;
         }
-        let request = PushRequest::new(self.scope.clone(), queue.ops).with_user(queue.user);
+        Ok(())
+    }
+
+    async fn push(&mut self, ops: &[Operation], user: Option<UserId>) -> Result<Vec<OpResult>> {
+        let request = PushRequest::new(self.scope.clone(), ops.to_vec()).with_user(user);
         let response = retry_when_asked(|| self.target.push(request.clone())).await?;
         let answered = response.results.iter().map(|result| &result.op_id);
-        if !answered.eq(request.ops.iter().map(|op| &op.stamp.op_id)) {
+        if !answered.eq(ops.iter().map(|op| &op.stamp.op_id)) {
             let message = "the target's results are not for the operations sent";
             return Err(Error::new(ErrorKind::Protocol, message));
         }
         self.head = response.head;
-        let sent = request.ops.iter().zip(queue.versions);
-        sent.zip(&response.results)
-            .try_for_each(|((op, version), result)| self.count(op, version, result))
+        Ok(response.results)
     }
 
     async fn make_room(&mut self, ops: usize, bytes: usize) -> Result<()> {
@@ -188,13 +206,13 @@ impl<'a> Mirror<'a> {
             Some(LastChange::RaisedClock(clock)) => Some(*clock),
             _ => None,
         };
-        let may_patch =
+        let is_based_on_last =
             self.matches_source && change.version > self.start && self.info.has(Capability::Patch);
         let mut op = match change.live_payload() {
             None => Operation::delete(table, key, stamp),
             Some(payload) => {
                 let patch = match (last, &change.changed_fields) {
-                    (Some(LastChange::Live(hashes)), Some(changed)) if may_patch => {
+                    (Some(LastChange::Live(hashes)), Some(changed)) if is_based_on_last => {
                         hashes.patch_to(payload, changed)
                     }
                     _ => None,
@@ -205,16 +223,24 @@ impl<'a> Mirror<'a> {
                 }
             }
         };
+        // Without a base version, the target would guess from the clock whether this change
+        // overwrote values unseen, and could tell their authors of losses that never were.
+        if is_based_on_last && matches!(last, Some(LastChange::Live(_))) {
+            op.base_version = Some(change.version.previous());
+        }
         op.project.clone_from(&change.project);
         op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
-        match to_beat.filter(|clock| *clock >= op.stamp.clock) {
-            Some(clock) => {
-                op.stamp.clock = clock.saturating_add(1);
-                self.remember_raised_clock(change, op.stamp.clock);
-            }
-            None => self.remember(change),
+        let Some(clock) = to_beat.filter(|clock| *clock >= op.stamp.clock) else {
+            self.remember(change);
+            return op.with_policy(ConflictPolicy::Lww);
+        };
+        op.stamp.clock = clock.saturating_add(1).min(Stamp::MAX_CLOCK);
+        self.remember_raised_clock(change, op.stamp.clock);
+        // No clock beats the highest one, so there the policy has to decide.
+        match op.stamp.clock > clock {
+            true => op.with_policy(ConflictPolicy::Lww),
+            false => op.with_policy(ConflictPolicy::ClientWins),
         }
-        op.with_policy(ConflictPolicy::Lww)
     }
 
     fn count(&mut self, op: &Operation, version: Version, result: &OpResult) -> Result<()> {
@@ -262,6 +288,21 @@ impl Queue {
         self.versions.push(version);
         self.ops.push(op);
     }
+}
+
+/// `change` in a form that a push accepts.
+///
+/// Older servers stored payloads with a repeated member name. And at the highest clock, a
+/// server can raise an `hlc` beyond the size limit. Such a change is sent with a low `hlc`,
+/// which the target raises in the same way.
+fn pushable(change: &Change) -> Result<Change> {
+    let mut change = change.clone();
+    let payload = change.payload.as_ref();
+    change.payload = payload.map(Payload::without_repeated_names).transpose()?;
+    if change.stamp.hlc.as_str().len() > Limits::ID_BYTES {
+        change.stamp.hlc = "0".into();
+    }
+    Ok(change)
 }
 
 /// Splits a page into what commits together.

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use synclane_client::{EntryFilter, EntryId, Replica, Resolution};
 use synclane_core::{Error, ErrorKind, Payload};
 
-use super::views::{ConflictCard, EntryRow, Overview, Page, RecordRow, TableRow};
+use super::views::{ConflictCard, EntryRow, MissingRow, Overview, Page, RecordRow, TableRow};
 
 const ROWS: usize = 50;
 const CARDS: usize = 10;
@@ -23,6 +23,8 @@ pub(super) fn routes() -> Router<Replica> {
         .route("/api/outbox", get(outbox))
         .route("/api/entry", get(entry))
         .route("/api/conflicts", get(conflicts))
+        .route("/api/missing", get(missing))
+        .route("/api/missing-record", get(missing_record))
         .route("/api/tables", get(tables))
         .route("/api/records", get(records))
         .route("/api/record", get(record))
@@ -72,23 +74,24 @@ enum Shown {
 #[derive(Deserialize)]
 struct OutboxQuery {
     show: Shown,
-    #[serde(default)]
-    from: u64,
+    /// The first entry to list. Ids can be negative.
+    from: Option<i64>,
 }
 
 async fn outbox(
     State(replica): State<Replica>,
     Query(query): Query<OutboxQuery>,
 ) -> Answer<Page<EntryRow>> {
-    let filter = match query.show {
+    let mut filter = match query.show {
         Shown::Open => EntryFilter::open(),
         Shown::Undecided => EntryFilter::needing_decision(),
         Shown::Lost => EntryFilter::lost(),
         Shown::History => EntryFilter::history(),
     };
-    let before = query.from.saturating_sub(1).to_string().parse()?;
-    let filter = filter.after(before).with_limit(ROWS + 1);
-    let entries = replica.outbox().list(filter).await?;
+    if let Some(from) = query.from {
+        filter = filter.after(from.saturating_sub(1).to_string().parse()?);
+    }
+    let entries = replica.outbox().list(filter.with_limit(ROWS + 1)).await?;
     let rows = entries.into_iter().map(EntryRow::of);
     Ok(Json(Page::of(rows, ROWS, |row| row.id.to_string())))
 }
@@ -108,18 +111,52 @@ async fn entry(
 }
 
 #[derive(Deserialize)]
-struct ConflictsQuery {
+struct PositionQuery {
     #[serde(default)]
     from: usize,
 }
 
 async fn conflicts(
     State(replica): State<Replica>,
-    Query(ConflictsQuery { from }): Query<ConflictsQuery>,
+    Query(PositionQuery { from }): Query<PositionQuery>,
 ) -> Answer<Page<ConflictCard>> {
     let conflicts = replica.some_conflicts(from, CARDS + 1).await?.into_iter();
     let next = |_: &_| from.saturating_add(CARDS).to_string();
     Ok(Json(Page::of(conflicts.map(ConflictCard::of), CARDS, next)))
+}
+
+async fn missing(
+    State(replica): State<Replica>,
+    Query(PositionQuery { from }): Query<PositionQuery>,
+) -> Answer<Page<MissingRow>> {
+    let records = replica.missing().list(from, ROWS + 1).await?.into_iter();
+    let rows = records
+        .enumerate()
+        .map(|(index, record)| MissingRow::of(from + index, record));
+    Ok(Json(Page::of(rows, ROWS, |row| row.position.to_string())))
+}
+
+#[derive(Deserialize)]
+struct MissingRecordQuery {
+    position: usize,
+    table: String,
+    key: String,
+}
+
+/// The list is read by position. The table and key show whether it has moved since.
+async fn missing_record(
+    State(replica): State<Replica>,
+    Query(query): Query<MissingRecordQuery>,
+) -> Answer<Payload> {
+    let MissingRecordQuery {
+        position,
+        table,
+        key,
+    } = query;
+    let found = replica.missing().list(position, 1).await?.pop();
+    let found = found.filter(|record| record.table == table && record.key == key);
+    let record = found.ok_or_else(|| not_found(format_args!("missing record {table}/{key}")))?;
+    Ok(Json(Payload::encode(&record)?))
 }
 
 async fn tables(State(replica): State<Replica>) -> Answer<Vec<TableRow>> {
@@ -174,6 +211,10 @@ enum Decision {
     Discard { id: EntryId },
     KeepMine { table: String, key: String },
     KeepTheirs { table: String, key: String },
+    PutBack { table: String, key: String },
+    Forget { table: String, key: String },
+    PutBackAll,
+    ForgetAll,
 }
 
 /// `Json` requires its content type, which a form or a simple request from another site
@@ -189,6 +230,10 @@ async fn decide(
         Decision::KeepTheirs { table, key } => {
             replica.resolve(&table, &key, Resolution::Theirs).await
         }
+        Decision::PutBack { table, key } => replica.missing().put_back(&table, &key).await,
+        Decision::Forget { table, key } => replica.missing().forget(&table, &key).await,
+        Decision::PutBackAll => replica.missing().put_back_all().await.map(drop),
+        Decision::ForgetAll => replica.missing().forget_all().await.map(drop),
     }?;
     Ok(StatusCode::NO_CONTENT)
 }

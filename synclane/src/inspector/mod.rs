@@ -1,5 +1,5 @@
 //! A web page that shows a replica as it changes: the state of sync, the outbox,
-//! conflicts and records, with buttons to retry, discard and resolve.
+//! conflicts, missing records and records, with buttons to decide on them.
 //!
 //! [`serve`] it on loopback, or mount its [`router`] in an application:
 //!

@@ -5,6 +5,7 @@ use axum::extract::OriginalUri;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::Html;
 use axum::routing::get;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use synclane_client::Replica;
 
 macro_rules! assets {
@@ -14,6 +15,9 @@ macro_rules! assets {
 }
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// The characters that must not appear as they are in a link within an HTML attribute.
+const UNSAFE_IN_LINK: &AsciiSet = &CONTROLS.add(b'"');
 
 pub(super) fn routes() -> Router<Replica> {
     let assets = assets! {
@@ -25,6 +29,7 @@ pub(super) fn routes() -> Router<Replica> {
         "dom.js" => SCRIPT,
         "format.js" => SCRIPT,
         "main.js" => SCRIPT,
+        "missing.js" => SCRIPT,
         "outbox.js" => SCRIPT,
         "overview.js" => SCRIPT,
         "pager.js" => SCRIPT,
@@ -47,6 +52,9 @@ fn root(path: &str) -> String {
     match path.rsplit('/').next() {
         None | Some("") => ".".into(),
         // The prefix may have a path parameter, so this text is untrusted and must be escaped.
-        Some(last) => format!("./{}", last.replace('&', "&amp;").replace('"', "%22")),
+        Some(last) => {
+            let link = utf8_percent_encode(last, UNSAFE_IN_LINK).to_string();
+            format!("./{}", link.replace('&', "&amp;"))
+        }
     }
 }

@@ -4,7 +4,9 @@
 //! numbers would be rounded.
 
 use serde::Serialize;
-use synclane_client::{Action, Conflict, Entry, EntryId, EntryState, Replica, Run, Status};
+use synclane_client::{
+    Action, Conflict, Entry, EntryId, EntryState, MissingRecord, Replica, Run, Status,
+};
 use synclane_core::{DeviceId, ErrorCode, Payload, Timestamp, WorkspaceId};
 
 /// How many bytes of a payload a list shows. The whole is a click away.
@@ -171,6 +173,30 @@ impl ConflictCard {
             deleted_here: conflict.mine.is_none(),
             deleted_there: conflict.theirs.is_none(),
             fields: fields.collect(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct MissingRow {
+    pub(super) position: usize,
+    table: String,
+    key: String,
+    kept: String,
+    theirs: Option<String>,
+    found_at: Timestamp,
+}
+
+impl MissingRow {
+    pub(super) fn of(position: usize, record: MissingRecord) -> Self {
+        Self {
+            position,
+            kept: preview(&record.payload),
+            theirs: record.theirs.as_ref().map(preview),
+            table: record.table,
+            key: record.key,
+            found_at: record.found_at,
         }
     }
 }

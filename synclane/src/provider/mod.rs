@@ -9,6 +9,7 @@ use synclane_core::storage::Rules;
 use synclane_core::{
     Error, ErrorKind, Limits, MemoryProvider, Result, Schema, SyncProvider, Token, TokenSource,
 };
+use tokio::runtime::Handle;
 
 use self::url::Place;
 pub use self::url::ProviderUrl;
@@ -92,7 +93,20 @@ impl ProviderBuilder {
     }
 
     /// Opens the provider. Only Postgres needs the network for that.
+    ///
+    /// This works under any executor. Outside tokio, the provider's background tasks run on
+    /// the thread that also syncs replicas.
     pub async fn open(self) -> Result<Arc<dyn SyncProvider>> {
+        if Handle::try_current().is_ok() {
+            return self.open_in_tokio().await;
+        }
+        let runtime = synclane_client::blocking::block_on(async { Handle::current() });
+        runtime.spawn(self.open_in_tokio()).await.map_err(|cause| {
+            Error::new(ErrorKind::Closed, "opening the provider was cut short").with_source(cause)
+        })?
+    }
+
+    async fn open_in_tokio(self) -> Result<Arc<dyn SyncProvider>> {
         let limits = self.limits.unwrap_or_default();
         Ok(match self.url?.place {
             Place::Memory => {

@@ -62,9 +62,8 @@ fn log_and_gc_work_beside_a_gateway_and_leave_its_cascades_alone() {
 #[test]
 fn serve_compacts_on_its_timer() {
     let site = Site::with(&["a.db"]);
-    for _ in 0..2 {
-        site.ok(r#"put --db a.db notes n1 {"a":1}"#);
-        site.ok("put --db a.db notes n1 {}");
+    for round in 0..2 {
+        site.ok(&format!(r#"put --db a.db notes n1 {{"a":{round}}}"#));
         site.sync(&["a.db"]);
     }
     assert_eq!(site.json(&format!("log {W}")).len(), 2);
@@ -114,4 +113,6 @@ fn conformance_passes_against_serve_and_fails_where_it_cannot_write() {
     let (_gateway, url) = site.listen("serve --no-auth --backend memory: --schema other.toml");
     let ran = site.run(&format!("conformance --url {url} --small --filter p05"));
     assert!(ran.code == Some(1) && ran.out.contains("FAILED"), "{ran:?}");
+    let line = format!("conformance --url {url} --small --filter p05 --tables other --json");
+    assert!(site.json(&line)[0]["passed"].as_u64() > Some(0));
 }

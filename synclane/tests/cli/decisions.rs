@@ -92,6 +92,39 @@ fn a_refused_write_waits_to_be_retried_or_discarded() {
 }
 
 #[test]
+fn the_author_of_a_confirmed_value_is_told_when_it_is_replaced_unseen() {
+    let site = contest("client_wins");
+    site.sync(&["b.db"]);
+    let ran = site.run("sync --db a.db");
+    assert!(ran.code == Some(0) && ran.err.contains("from-a"), "{ran:?}");
+    assert_eq!(site.run("sync --db a.db").err, "");
+    let listed = site.ok("outbox --db a.db --lost");
+    assert!(
+        listed.contains(r#"theirs     {"title":"from-b"}"#),
+        "{listed}"
+    );
+}
+
+#[test]
+fn all_failed_entries_are_retried_at_once() {
+    let site = Site::new();
+    site.write("chat.toml", CHAT);
+    let (_gateway, url) =
+        site.listen("serve --no-auth --backend sqlite:server.db --schema chat.toml");
+    site.init(&["a.db"], &url);
+    for key in ["s1", "s2", "s3"] {
+        site.ok(&format!("put --db a.db secrets {key} {{}}"));
+    }
+    assert_eq!(site.run("sync --db a.db").code, Some(3));
+    site.refuses("outbox --db a.db discard --all", 2, "retry");
+    site.refuses("outbox --db a.db retry 1 --all", 2, "--all");
+
+    site.init(&["a.db"], "sqlite:server.db");
+    site.refuses("outbox --db a.db retry --all", 0, "3 failed entries");
+    assert_eq!(site.ok("sync --db a.db"), "pushed 3, pulled 3\n");
+}
+
+#[test]
 fn verify_tells_behind_from_different_and_repairs() {
     let site = Site::with(&["a.db", "b.db"]);
     site.ok(r#"put --db a.db notes n1 {"n":1}"#);

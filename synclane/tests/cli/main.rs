@@ -12,9 +12,11 @@
 mod audit;
 mod backend;
 mod decisions;
+mod executors;
 mod import;
 mod manners;
 mod mirroring;
+mod new_server;
 mod records;
 mod serve;
 mod support;

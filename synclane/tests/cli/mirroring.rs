@@ -79,6 +79,7 @@ async fn log(provider: &dyn SyncProvider) -> Page {
         change.committed_at = None;
         // The copy cannot say what changed against a record that was compacted away.
         change.changed_fields = None;
+        change.replaced.clear();
     }
     page
 }
@@ -330,4 +331,104 @@ async fn a_key_that_came_back_in_another_project_is_replayed_once_the_target_is_
     compact(&target).await;
     replay.run(&target).await.unwrap();
     assert_eq!(log(&target).await, log(&source).await);
+}
+
+async fn push_one(provider: &dyn SyncProvider, op: Operation) {
+    let request = PushRequest::new(Scope::new("w"), vec![op]);
+    let response = provider.push(request).await.unwrap();
+    assert_eq!(response.results[0].status, OpStatus::Applied);
+}
+
+#[tokio::test]
+async fn small_edits_of_a_large_record_are_copied_though_no_push_can_write_them_all() {
+    let (source, target) = (MemoryProvider::new(), MemoryProvider::new());
+    let stamp = |clock| Stamp::new("d", OpId::random(), "h", clock);
+    let large = format!(r#"{{"text":"{}"}}"#, "x".repeat(400_000));
+    let put = Operation::put("notes", "k", large.parse().unwrap(), stamp(1));
+    push_one(&source, put).await;
+    for clock in 2..32 {
+        let patch = Patch::new(format!(r#"{{"n":{clock}}}"#).parse().ok(), Vec::new());
+        push_one(&source, Operation::patch("notes", "k", patch, stamp(clock))).await;
+    }
+    // The source's pages must be larger than what the target writes for one push.
+    let folder = tempfile::tempdir().unwrap();
+    let mut request = PullRequest::new(Scope::new("w"), Version::ZERO);
+    let mut changes = Vec::new();
+    while changes.len() < 31 {
+        let page = source.pull(request.clone()).await.unwrap();
+        request.advance(&page);
+        changes.extend(page.changes);
+    }
+    let line =
+        serde_json::json!({"workspaceId": "w", "after": 0, "cursor": 31, "changes": changes});
+    std::fs::write(folder.path().join("day.jsonl"), line.to_string()).unwrap();
+
+    let counting = Failing(target.clone(), AtomicU32::new(100));
+    let replayed = Replay::new([folder.path()]).run(&counting).await.unwrap();
+    assert_eq!((replayed.applied, replayed.known), (31, 0));
+    assert_eq!(counting.1.into_inner(), 98, "it should take two pushes");
+    let last = PullRequest::new(Scope::new("w"), 30);
+    let copied = target.pull(last).await.unwrap().changes;
+    assert!(copied[0].payload == changes[30].payload);
+}
+
+#[tokio::test]
+async fn a_history_at_the_highest_clock_is_copied_and_replayed() {
+    let (folder, source) = (tempfile::tempdir().unwrap(), MemoryProvider::new());
+    let recorder = Recorder::open(source.clone(), folder.path()).await.unwrap();
+    let put = |n: u8, hlc: &str, clock| {
+        let payload = format!(r#"{{"n":{n}}}"#).parse().unwrap();
+        Operation::put(
+            "notes",
+            "k",
+            payload,
+            Stamp::new("d", OpId::random(), hlc, clock),
+        )
+    };
+    let highest_hlc = char::MAX.to_string().repeat(Limits::ID_BYTES / 4);
+    push_one(&recorder, put(1, &highest_hlc, Stamp::MAX_CLOCK)).await;
+    for n in 2..4 {
+        let edit = put(n, "h", Stamp::MAX_CLOCK).with_base_version(u64::from(n - 1));
+        push_one(&recorder, edit).await;
+    }
+    let target = MemoryProvider::new();
+    WorkspaceCopy::new("w").run(&source, &target).await.unwrap();
+    assert_eq!(log(&target).await, log(&source).await);
+
+    // The key comes back with a low clock after its tombstone was compacted.
+    let stamp = Stamp::new("d", OpId::random(), "h", Stamp::MAX_CLOCK);
+    let delete = Operation::delete("notes", "k", stamp).with_base_version(3);
+    push_one(&recorder, delete).await;
+    compact(&source).await;
+    push_one(&recorder, put(5, "h", 1)).await;
+    push_one(&recorder, put(6, "h", 2)).await;
+    let target = MemoryProvider::new();
+    Replay::new([folder.path()]).run(&target).await.unwrap();
+    assert_eq!(state(&target).await, state(&source).await);
+}
+
+#[tokio::test]
+async fn a_copy_reports_no_loss_for_a_value_that_the_next_author_had_seen() {
+    let (source, target) = (MemoryProvider::new(), MemoryProvider::new());
+    let stamp = |device, clock| Stamp::new(device, OpId::random(), device, clock);
+    let created = r#"{"title":"first"}"#.parse().unwrap();
+    push_one(
+        &source,
+        Operation::put("notes", "k", created, stamp("a", 1)),
+    )
+    .await;
+    // Both edits are made after the first write, so they have the same clock.
+    for (device, json) in [("b", r#"{"done":true}"#), ("c", r#"{"title":"second"}"#)] {
+        let patch = Patch::new(json.parse().ok(), Vec::new());
+        let edit = Operation::patch("notes", "k", patch, stamp(device, 2));
+        push_one(&source, edit.with_base_version(1)).await;
+    }
+    WorkspaceCopy::new("w").run(&source, &target).await.unwrap();
+    let copied = target.pull(PullRequest::new(Scope::new("w"), 0)).await;
+    let losses = copied
+        .unwrap()
+        .changes
+        .into_iter()
+        .map(|change| change.replaced.len());
+    assert_eq!(Vec::from_iter(losses), [0, 0, 0]);
 }

@@ -75,3 +75,17 @@ async fn replicas_converge_on_a_server_that_has_only_the_base_protocol() {
     }
     assert!(log.lock().iter().all(|change| change["op"] != "patch"));
 }
+
+#[tokio::test]
+async fn gc_says_that_it_does_not_know_what_such_a_server_removed() {
+    let done = post(async || Json(json!({ "ok": true })));
+    let app = Router::new()
+        .route("/api/sync/gc-change-log", done.clone())
+        .route("/api/sync/gc-tombstones", done);
+    let (site, url) = (Site::new(), host(app).await);
+    let gc = format!("gc --backend {url} --workspace {WORKSPACE}");
+    let said = site.run(&gc).await;
+    assert!(said.contains("unknown") && !said.contains('0'), "{said}");
+    let report: Value = serde_json::from_str(&site.run(&format!("{gc} --json")).await).unwrap();
+    assert_eq!(report.get("removedChanges"), Some(&Value::Null));
+}

@@ -68,3 +68,66 @@ async fn the_remote_cannot_change_while_a_follower_is_still_connecting() {
     let said = Process::fail(&mut site.command(&change_remote("sqlite:other.db"))).await;
     assert!(said.contains("another process is syncing"), "{said}");
 }
+
+#[tokio::test]
+async fn a_frozen_leader_shows_as_stalled_and_another_sync_fails_and_does_not_hang() {
+    let site = Site::new();
+    let server = site.serve().await;
+    site.init("a.db", &server.url).await;
+    let leader = Process::start(&mut site.command("sync --db a.db --follow"));
+    let replica = site.open("a.db").await;
+    becomes(&replica, Connection::Live).await;
+    // With the file's write lock held here, the leader cannot be frozen while it has it.
+    let file = rusqlite::Connection::open(site.path("a.db")).unwrap();
+    file.execute_batch("BEGIN IMMEDIATE").unwrap();
+    leader.signal("STOP").await;
+    drop(file);
+
+    site.run("put --db a.db notes n {}").await;
+    let said = Process::fail(&mut site.command("sync --db a.db")).await;
+    assert!(said.contains("process"), "{said}");
+    let status = site.run("status --db a.db").await;
+    assert!(status.contains("connection stalled"), "{status}");
+
+    leader.signal("CONT").await;
+    status_when(&replica, Status::is_synced).await;
+    assert_eq!(log(&client(&server.url)).await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_follower_is_signed_out_as_soon_as_its_token_file_is_emptied_removed_or_replaced() {
+    let site = Site::new();
+    let server = site.serve_guarded(BACKEND).await;
+    site.admit(BACKEND, "ada").await;
+    site.admit(BACKEND, "bob").await;
+    let (adas, bobs) = (site.token("ada").await, site.token("bob").await);
+    let bob = signed_in(&server.url, bobs.clone());
+    site.write("token", adas.secret());
+    site.init("a.db", &server.url).await;
+    let _follower = Process::start(&mut site.command("sync --db a.db --follow --token-file token"));
+    let replica = site.open("a.db").await;
+
+    for (key, token) in [
+        ("emptied", Some("")),
+        ("removed", None),
+        ("replaced", Some(bobs.secret())),
+    ] {
+        becomes(&replica, Connection::Live).await;
+        match token {
+            Some(token) => site.write("token", token),
+            None => std::fs::remove_file(site.path("token")).unwrap(),
+        }
+        // An idle stream would otherwise stay open for as long as the old token is valid.
+        becomes(&replica, Connection::Unauthorized).await;
+        until("the stream ends", async || {
+            server.metric("open_streams").await == 0
+        })
+        .await;
+        announce(&bob, key).await;
+        Process::fail(&mut site.command("sync --db a.db")).await;
+        assert_eq!(notes(&replica).get(key).await.unwrap(), None);
+
+        site.write("token", adas.secret());
+        arrival(&replica, key).await;
+    }
+}

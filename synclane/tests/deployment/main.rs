@@ -20,6 +20,8 @@ mod crashes;
 mod disk;
 mod identity;
 mod leaders;
+mod links;
+mod members;
 mod network;
 #[cfg(feature = "postgres")]
 mod postgres;

@@ -69,16 +69,18 @@ pub(crate) enum Command {
     /// Send the outbox and fetch what is new
     #[command(after_help = examples!(
         "synclane sync --db a.db",
-        "synclane sync --db a.db --follow --token-file token"
+        "synclane sync --db a.db --follow --token-file token",
+        "synclane sync --db a.db --refill-server"
     ))]
     Sync(replica::Sync),
     /// Show the state of sync
     #[command(after_help = examples!("synclane status --db a.db --json"))]
     Status(replica::Status),
-    /// List the writes on their way, or retry or discard one
+    /// List the writes on their way, or retry or discard them
     #[command(after_help = examples!(
         "synclane outbox --db a.db",
         "synclane outbox --db a.db retry 12",
+        "synclane outbox --db a.db retry --all",
         "synclane outbox --db a.db --lost --json"
     ))]
     Outbox(replica::Outbox),
@@ -88,6 +90,13 @@ pub(crate) enum Command {
         "synclane resolve --db a.db notes n1 --merged '{\"title\": \"Both\"}'"
     ))]
     Resolve(replica::Resolve),
+    /// List the records that the server has lost, or put them back or forget them
+    #[command(after_help = examples!(
+        "synclane missing --db a.db",
+        "synclane missing --db a.db put-back notes n1",
+        "synclane missing --db a.db forget --all"
+    ))]
+    Missing(replica::Missing),
     /// Compare a replica with its remote
     #[command(after_help = examples!("synclane verify --db a.db", "synclane verify --db a.db --repair"))]
     Verify(replica::Verify),
@@ -184,6 +193,7 @@ impl Command {
             Self::Status(command) => command.run().await,
             Self::Outbox(command) => command.run().await,
             Self::Resolve(command) => command.run().await,
+            Self::Missing(command) => command.run().await,
             Self::Verify(command) => command.run().await,
             Self::Inspect(command) => command.run().await,
             Self::Serve(command) => command.run().await,

@@ -4,9 +4,11 @@
 use std::env::VarError;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::Args;
 use synclane::{Error, ErrorKind, ProviderBuilder, Result, Token, TokenRequest};
+use tokio::time::{Interval, MissedTickBehavior};
 
 use crate::exit::invalid;
 
@@ -22,6 +24,41 @@ impl Credentials {
     /// A builder of the provider at `url` that uses the token or key that the user gave.
     pub(crate) fn provider(&self, url: &str) -> Result<ProviderBuilder> {
         signed_in_provider(url, self.token_file.clone(), "SYNCLANE")
+    }
+}
+
+/// Notices when the token file is changed, emptied or removed.
+pub(crate) struct TokenWatch<'a> {
+    file: Option<&'a Path>,
+    token: Option<String>,
+    ticks: Interval,
+}
+
+impl<'a> TokenWatch<'a> {
+    /// Reading a small file this often costs little, and works on every file system.
+    const INTERVAL: Duration = Duration::from_millis(500);
+
+    pub(crate) fn new(credentials: &'a Credentials) -> Self {
+        let file = credentials.token_file.as_deref();
+        let mut ticks = tokio::time::interval(Self::INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let token = file.and_then(|file| read_secret(file).ok());
+        Self { file, token, ticks }
+    }
+
+    /// Waits for the next change. Without a token file, it waits for ever.
+    pub(crate) async fn changed(&mut self) {
+        let Some(file) = self.file else {
+            return std::future::pending().await;
+        };
+        loop {
+            self.ticks.tick().await;
+            let token = read_secret(file).ok();
+            if token != self.token {
+                self.token = token;
+                return;
+            }
+        }
     }
 }
 

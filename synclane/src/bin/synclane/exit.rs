@@ -101,13 +101,19 @@ pub(crate) fn report(result: CommandResult) -> ExitCode {
     })
 }
 
-fn default_hint(kind: ErrorKind) -> Option<&'static str> {
+/// What to do about an error of this kind, unless the command knows better.
+pub(crate) fn default_hint(kind: ErrorKind) -> Option<&'static str> {
     Some(match kind {
         ErrorKind::Unauthenticated => {
             "put a valid token in SYNCLANE_TOKEN or pass --token-file; `synclane token` makes one. \
              For Convex, check SYNCLANE_CONVEX_KEY too"
         }
         ErrorKind::Forbidden => "`synclane member add` gives a user a role in a workspace",
+        ErrorKind::UnknownServer => {
+            "if the remote or its backend is the wrong one, bring the right one back, and sync \
+             goes on. Otherwise run `synclane sync` with --refill-server to send this replica's \
+             records to the server, or with --take-server-state to show what the server has"
+        }
         ErrorKind::WrongUser => "use the token of this replica's user, or another replica",
         ErrorKind::WrongKey => {
             "put the replica's key in SYNCLANE_ENCRYPTION_KEY or pass --encryption-key-file"

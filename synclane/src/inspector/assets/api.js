@@ -7,7 +7,7 @@ import { byId, setText } from "./dom.js";
 /** @typedef {{reason: string, changes: number, cursor: number, head: number}} Scan */
 /**
  * @typedef {{connection: string, problem?: Problem, pending: number, failed: number, conflicts: number,
- *   outboxFull: boolean, cursor: number, head?: number, scan?: Scan, syncedAt?: number}} Status
+ *   missing: number, outboxFull: boolean, cursor: number, head?: number, scan?: Scan, syncedAt?: number}} Status
  */
 /** @typedef {{workspace: string, device: string, file: string, lag: number, status: Status, runs: Run[]}} Overview */
 /**
@@ -20,11 +20,13 @@ import { byId, setText } from "./dom.js";
  * @typedef {{table: string, key: string, entries: number[], deletedHere: boolean, deletedThere: boolean,
  *   fields: Field[]}} Conflict
  */
+/** @typedef {{position: number, table: string, key: string, kept: string, theirs: string?, foundAt: number}} Missing */
 /** @typedef {{name: string, records: number?}} Table */
 /** @typedef {{key: string, preview: string, bytes: number}} Row */
 /**
  * @typedef {{action: "retry" | "discard", id: number}
- *   | {action: "keep_mine" | "keep_theirs", table: string, key: string}} Decision
+ *   | {action: "keep_mine" | "keep_theirs" | "put_back" | "forget", table: string, key: string}
+ *   | {action: "put_back_all" | "forget_all"}} Decision
  */
 /** @typedef {Record<string, string>} Query */
 

@@ -3,6 +3,7 @@
 import { follow } from "./api.js";
 import { openConflicts } from "./conflicts.js";
 import { byId } from "./dom.js";
+import { openMissing } from "./missing.js";
 import { openOutbox } from "./outbox.js";
 import { showOverview } from "./overview.js";
 import { openRecords } from "./records.js";
@@ -10,6 +11,7 @@ import { openRecords } from "./records.js";
 const VIEWS = new Map([
   ["outbox", openOutbox],
   ["conflicts", openConflicts],
+  ["missing", openMissing],
   ["records", openRecords],
 ]);
 

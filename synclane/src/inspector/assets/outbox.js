@@ -22,7 +22,7 @@ const pager = new Pager("outbox", row);
 /** @param {AbortSignal} signal Aborts when the view is left. */
 export function openOutbox(signal) {
   const start = () => {
-    const first = /^\d{1,15}$/.test(from.value) ? from.value : "";
+    const first = /^-?\d{1,15}$/.test(from.value) ? from.value : "";
     pager.start({ show: show.value }, first, WHEN_EMPTY[show.value] ?? "");
   };
   show.addEventListener("change", start, { signal });
@@ -60,7 +60,7 @@ function reasons({ state, reason, errorCode, lostFields, blocked, retryAt }) {
   const notes = [
     errorCode !== "CONFLICT" && errorCode,
     lostFields.length > 0 && `${state === "conflict" ? "Contested" : "Lost"}: ${lostFields.join(", ")}`,
-    blocked && "Waits for an earlier entry",
+    blocked && "Waits for an earlier entry, or for a missing record",
     retryAt !== null && state === "pending" && `Next attempt ${time(retryAt)}`,
   ];
   return [element("p", {}, reason), ...notes.map((note) => note && element("p", { class: "muted" }, note))];

@@ -13,15 +13,16 @@ export function showOverview({ workspace, device, file, lag, status, runs }) {
   byId("connection").dataset.state = status.connection;
   setText(byId("synced"), status.syncedAt ? `Last synced ${time(status.syncedAt)}` : "Never synced");
 
-  const { cursor, head, pending, failed, conflicts } = status;
+  const { cursor, head, pending, failed, conflicts, missing } = status;
   const figures = { cursor, head, lag: head === undefined ? head : lag, pending, failed, "in-conflict": conflicts };
   for (const [id, value] of Object.entries(figures)) {
     setText(byId(id), value === undefined ? "–" : number(value));
     byId(id).classList.toggle("some", Boolean(value));
   }
-  for (const [id, count] of Object.entries({ outbox: pending + failed + conflicts, conflicts })) {
+  for (const [id, count] of Object.entries({ outbox: pending + failed + conflicts, conflicts, missing })) {
     setText(byId(`${id}-count`), count ? number(count) : "");
   }
+  byId("missing-all").hidden = missing === 0;
   showList(byId("notices"), notices(status), ([tone, text]) => element("p", { class: `banner ${tone}` }, text));
   showRuns(runs);
 }
@@ -30,10 +31,16 @@ export function showOverview({ workspace, device, file, lag, status, runs }) {
  * @param {import("./api.js").Status} status
  * @returns {[tone: string, text: string][]}
  */
-function notices({ problem, outboxFull, scan, head }) {
+function notices({ connection, problem, missing, outboxFull, scan, head }) {
   /** @type {[string, string][]} */
   const all = [];
   if (problem) all.push(["bad", `Last problem (${words(problem.kind)}): ${problem.message}`]);
+  if (problem?.kind === "unknown_server") {
+    const flags = "--refill-server or --take-server-state";
+    all.push(["bad", `Sync goes on if the right server returns. To accept this one, run synclane sync with ${flags}.`]);
+  }
+  if (connection === "stalled") all.push(["bad", "The process that syncs this replica shows no sign of life."]);
+  if (missing) all.push(["bad", `The server has lost ${counted(missing, "record")} that this device has kept.`]);
   if (outboxFull) all.push(["bad", "The outbox is full. Writes are refused until some of it has gone."]);
   if (scan && head === undefined) all.push(["calm", "The first sync has not begun."]);
   else if (scan) {

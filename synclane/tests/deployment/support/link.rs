@@ -32,6 +32,8 @@ struct State {
     upstream: Option<String>,
     weather: Weather,
     connections: JoinSet<io::Result<()>>,
+    /// How many bytes a connection carries in one direction before it breaks.
+    limit: Option<usize>,
     bytes: usize,
     swallowed: usize,
 }
@@ -84,6 +86,11 @@ impl Link {
         self.state.lock().weather = weather;
     }
 
+    /// Breaks each connection once it has carried `bytes` in either direction.
+    pub(crate) fn break_after(&self, bytes: usize) {
+        self.state.lock().limit = Some(bytes);
+    }
+
     /// How many bytes came, both ways.
     pub(crate) fn bytes(&self) -> usize {
         self.state.lock().bytes
@@ -118,14 +125,15 @@ async fn carry(
     state: &Mutex<State>,
     passes: fn(Weather) -> bool,
 ) -> io::Result<bool> {
-    let mut buffer = vec![0; 64 << 10];
+    let (mut buffer, mut carried) = (vec![0; 64 << 10], 0);
     loop {
         let read = from.read(&mut buffer).await;
         if !passes(state.lock().weather) {
             return Ok(true);
         }
         let size = read?;
-        if size == 0 {
+        carried += size;
+        if size == 0 || state.lock().limit.is_some_and(|limit| carried > limit) {
             return Ok(false);
         }
         state.lock().bytes += size;

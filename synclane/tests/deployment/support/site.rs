@@ -174,6 +174,12 @@ impl Process {
         self.0.kill().await.unwrap();
     }
 
+    /// Sends the signal `name`, such as `STOP`.
+    pub(crate) async fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.0.id().unwrap());
+        Self::succeed(Command::new("/bin/sh").args(["-c", &kill])).await;
+    }
+
     /// Lifts the limit of [`Site::command_with_room`].
     #[cfg(target_os = "linux")]
     pub(crate) async fn make_room(&self) {

@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use synclane::SyncProvider;
+use synclane::{Limits, SyncProvider};
 use synclane_conformance::{Harness, SCHEMA_TOML};
 
 use super::{IfMissing, duration, open};
@@ -24,6 +24,9 @@ pub(crate) struct Conformance {
     /// Go easy on a slow server, and skip the cases that cannot
     #[arg(long)]
     small: bool,
+    /// Write only to these tables, for a server that allows no others; up to three are used
+    #[arg(long, alias = "table", value_name = "TABLE", value_delimiter = ',')]
+    tables: Vec<String>,
     /// The seed of the random cases, to repeat a failure
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
@@ -57,6 +60,10 @@ impl Conformance {
             .with_filter(self.filter.as_deref().unwrap_or_default());
         if self.small {
             harness = harness.with_small_workloads();
+        }
+        if !self.tables.is_empty() {
+            (self.tables.iter()).try_for_each(|table| Limits::check_table_name(table))?;
+            harness = harness.with_tables(&self.tables);
         }
         if let Some(seed) = self.seed {
             harness = harness.with_seed(seed);

@@ -3,7 +3,9 @@ use std::io::Write;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
-use synclane::{Compacted, Error, ErrorKind, Limits, Role, SyncProvider, UserId, WorkspaceId};
+use synclane::{
+    Compacted, Error, ErrorKind, Limits, Role, SyncProvider, UserId, Version, WorkspaceId,
+};
 
 use super::{Backend, IfMissing, Retention};
 use crate::exit::{CommandResult, HintFor, Outcome};
@@ -106,11 +108,41 @@ pub(crate) struct Gc {
     json: bool,
 }
 
+/// What compacting a workspace did. A server with only the base protocol does not tell,
+/// and the figures are then `null`.
 #[derive(Serialize)]
-struct Collected {
+#[serde(rename_all = "camelCase")]
+struct GcReport {
     workspace: WorkspaceId,
-    #[serde(flatten)]
-    compacted: Compacted,
+    horizon: Option<Version>,
+    removed_changes: Option<u64>,
+    removed_tombstones: Option<u64>,
+}
+
+impl GcReport {
+    fn new(workspace: WorkspaceId, compacted: Compacted) -> Self {
+        let known = (!compacted.counts_unknown).then_some(compacted);
+        Self {
+            workspace,
+            horizon: known.map(|known| known.horizon),
+            removed_changes: known.map(|known| known.removed_changes),
+            removed_tombstones: known.map(|known| known.removed_tombstones),
+        }
+    }
+
+    fn sentence(&self) -> String {
+        let workspace = cell(self.workspace.as_str());
+        match (self.removed_changes, self.removed_tombstones, self.horizon) {
+            (Some(changes), Some(tombstones), Some(horizon)) => format!(
+                "{workspace}: removed {} and {}; the horizon is {horizon}",
+                count(changes, "change"),
+                count(tombstones, "tombstone"),
+            ),
+            _ => format!(
+                "{workspace}: compacted; what was removed is unknown, as the server does not tell"
+            ),
+        }
+    }
 }
 
 impl Gc {
@@ -129,18 +161,10 @@ impl Gc {
                     .await;
                 let compacted =
                     compacted.map_err(|error| error.context(format_args!("{workspace:?}")))?;
+                let report = GcReport::new(workspace, compacted);
                 match self.json {
-                    true => print_json(&Collected {
-                        workspace,
-                        compacted,
-                    })?,
-                    false => print(&format!(
-                        "{}: removed {} and {}; the horizon is {}",
-                        cell(workspace.as_str()),
-                        count(compacted.removed_changes, "change"),
-                        count(compacted.removed_tombstones, "tombstone"),
-                        compacted.horizon
-                    ))?,
+                    true => print_json(&report)?,
+                    false => print(&report.sentence())?,
                 }
             }
             Ok(Outcome::Success)

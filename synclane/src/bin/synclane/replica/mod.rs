@@ -3,6 +3,7 @@
 mod import;
 mod init;
 mod inspect;
+mod missing;
 mod outbox;
 mod read;
 mod remote;
@@ -19,6 +20,7 @@ use synclane::{ErrorKind, Replica, ReplicaBuilder};
 pub(crate) use self::import::Import;
 pub(crate) use self::init::Init;
 pub(crate) use self::inspect::Inspect;
+pub(crate) use self::missing::Missing;
 pub(crate) use self::outbox::{Outbox, Resolve};
 pub(crate) use self::read::{Export, Get, Query};
 pub(crate) use self::status::Status;

@@ -9,7 +9,7 @@ use synclane::{
 };
 
 use super::{Db, Record};
-use crate::exit::{CommandResult, HintFor, Outcome};
+use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
 use crate::output::{Output, cell, count, note, time};
 
 #[derive(Args)]
@@ -17,10 +17,14 @@ pub(crate) struct Outbox {
     #[command(flatten)]
     db: Db,
     /// What to do with an entry, and the rest of its transaction
-    #[arg(requires = "id", conflicts_with_all = ["history", "lost", "json"])]
+    #[arg(requires = "entries", conflicts_with_all = ["history", "lost", "json"])]
     action: Option<Decision>,
     /// The entry's number
+    #[arg(group = "entries", allow_negative_numbers = true)]
     id: Option<EntryId>,
+    /// With `retry`: take every failed entry
+    #[arg(long, group = "entries", requires = "action")]
+    all: bool,
     /// Also list the settled entries of the last seven days
     #[arg(long)]
     history: bool,
@@ -51,8 +55,18 @@ struct Listed<'a> {
 impl Outbox {
     pub(crate) async fn run(self) -> CommandResult {
         let work = async |replica: &Replica| {
-            let Some((decision, id)) = self.action.zip(self.id) else {
-                return self.list(replica).await;
+            let (decision, id) = match (self.action, self.id) {
+                (None, _) => return self.list(replica).await,
+                (Some(decision), Some(id)) => (decision, id),
+                (Some(Decision::Retry), None) => {
+                    let entries = count(replica.outbox().retry_all().await?, "failed entry");
+                    note!("queued {entries} for the next sync");
+                    return Ok(Outcome::Success);
+                }
+                (Some(Decision::Discard), None) => {
+                    let message = "--all goes only with `retry`; discard entries by their ID";
+                    return Err(CommandError::Usage(message.into()));
+                }
             };
             let decided = match decision {
                 Decision::Retry => replica.outbox().retry(id).await,

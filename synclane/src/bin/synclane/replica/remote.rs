@@ -50,7 +50,8 @@ impl Remote {
         if !is_convex || credentials::convex_key()?.is_some() {
             builder = builder.with_schema(replica.schema().clone());
         }
-        let hint = "put the remote's file back, or name another with `synclane init`";
+        let hint = "put the remote's file back, name another with `synclane init`, or make it \
+                    anew from this replica with `synclane sync --refill-server`";
         builder.open().await.hint_for(ErrorKind::NotFound, hint)
     }
 }

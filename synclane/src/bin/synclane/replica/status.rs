@@ -74,6 +74,7 @@ impl Report<'_> {
             ("pending", text(&status.pending)),
             ("failed", text(&status.failed)),
             ("conflicts", text(&status.conflicts)),
+            ("missing", text(&status.missing)),
         ];
         let line =
             |(name, value): (&str, Option<String>)| Some(format!("{name:<11}{}", cell(&value?)));

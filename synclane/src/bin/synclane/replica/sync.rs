@@ -4,15 +4,16 @@ use std::time::Duration;
 use clap::Args;
 use indicatif::ProgressBar;
 use synclane::{
-    Connection, Entry, EntryFilter, ErrorKind, Event, Replica, Result, Run, ScanReason,
-    SyncProvider, SystemClock, Timestamp, WallClock,
+    Connection, Entry, EntryFilter, ErrorKind, Event, NewServer, Problem, Replica, Result, Run,
+    ScanReason, SyncProvider, SystemClock, Timestamp, WallClock,
 };
 
 use super::Db;
+use super::missing::report_missing;
 use super::outbox::{Entries, summary, written_values};
 use super::remote::Remote;
-use crate::credentials::Credentials;
-use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
+use crate::credentials::{Credentials, TokenWatch};
+use crate::exit::{CommandError, CommandResult, HintFor, Outcome, default_hint};
 use crate::output::{cell, count, note, print, print_json, progress_bar};
 use crate::shutdown;
 
@@ -29,6 +30,13 @@ pub(crate) struct Sync {
     /// Print what the sync did as one JSON object
     #[arg(long, conflicts_with = "follow")]
     json: bool,
+    /// If the server is one that the replica does not know, show what it has; the records
+    /// that it lacks are kept, and `synclane missing` lists them
+    #[arg(long, conflicts_with_all = ["follow", "refill_server"])]
+    take_server_state: bool,
+    /// If the server is one that the replica does not know, send it the records that it lacks
+    #[arg(long, conflicts_with = "follow")]
+    refill_server: bool,
     #[command(flatten)]
     credentials: Credentials,
 }
@@ -41,16 +49,39 @@ impl Sync {
                 true => self.follow(replica, &remote).await?,
                 false => self.once(replica, &remote).await?,
             }
+            report_missing(&self.db, replica.status().await?.missing);
             report_undecided(&self.db, replica).await
         };
         self.db.with(sync).await
     }
 
+    /// The flags do not go with `--follow`, where they would also decide about a server that
+    /// is replaced by accident days later.
+    fn choice_for_new_server(&self) -> Option<NewServer> {
+        match (self.take_server_state, self.refill_server) {
+            (true, _) => Some(NewServer::TakeItsState),
+            (_, true) => Some(NewServer::Refill),
+            _ => None,
+        }
+    }
+
     async fn once(&self, replica: &Replica, remote: &Remote) -> Result<(), CommandError> {
         let hint = "nothing is lost; sync again when the remote can be reached";
-        let provider = remote.open(replica, &self.credentials, false).await;
+        let choice = self.choice_for_new_server();
+        let provider = remote
+            .open(replica, &self.credentials, choice.is_some())
+            .await;
         let provider = provider.hint_for(ErrorKind::Unavailable, hint)?;
-        let run = sync_once(&self.db, replica, &*provider).await;
+        let run = async {
+            match (sync_once(&self.db, replica, &*provider).await, choice) {
+                (Err(error), Some(choice)) if error.kind() == ErrorKind::UnknownServer => {
+                    replica.accept_new_server(choice).await?;
+                    sync_once(&self.db, replica, &*provider).await
+                }
+                (run, _) => run,
+            }
+        };
+        let run = run.await;
         provider.dispose().await;
         let run = run.hint_for(ErrorKind::Unavailable, hint)?;
         Ok(match self.json {
@@ -61,6 +92,7 @@ impl Sync {
 
     async fn follow(&self, replica: &Replica, remote: &Remote) -> Result<(), CommandError> {
         let mut stopped = pin!(shutdown::requested()?);
+        let mut token = TokenWatch::new(&self.credentials);
         let opening = async {
             loop {
                 match remote.open(replica, &self.credentials, false).await {
@@ -80,19 +112,20 @@ impl Sync {
         };
         let (mut events, mut statuses) = (replica.events(), replica.watch_status());
         replica.connect(provider.clone());
-        let mut shown = (Connection::Disconnected, None);
+        let (mut shown, mut missing) = ((Connection::Disconnected, None), 0);
         loop {
             tokio::select! {
                 () = &mut stopped => break,
+                () = token.changed() => replica.credentials_changed(),
                 Some(event) = events.next() => report_event(&event),
                 Some(Ok(status)) = statuses.next() => {
                     let now = (status.connection, status.problem);
                     if now.0 != Connection::Syncing && now != shown {
-                        match &now.1 {
-                            Some(problem) => note!("{}: {}", now.0, cell(&problem.message)),
-                            None => note!("{}", now.0),
-                        }
+                        report_connection(now.0, now.1.as_ref());
                         shown = now;
+                    }
+                    if status.missing > std::mem::replace(&mut missing, status.missing) {
+                        report_missing(&self.db, status.missing);
                     }
                 }
             }
@@ -100,6 +133,19 @@ impl Sync {
         replica.disconnect().await;
         provider.dispose().await;
         Ok(())
+    }
+}
+
+fn report_connection(connection: Connection, problem: Option<&Problem>) {
+    let Some(problem) = problem else {
+        return note!("{connection}");
+    };
+    note!("{connection}: {}", cell(&problem.message));
+    // Other problems pass by themselves, or their messages say what to do.
+    if let Some(hint) =
+        default_hint(problem.kind).filter(|_| problem.kind == ErrorKind::UnknownServer)
+    {
+        note!("hint: {hint}");
     }
 }
 
@@ -132,9 +178,7 @@ pub(super) async fn sync_once(
         }
     };
     drop(bar);
-    if pending > 0 || run.as_ref().is_ok_and(|run| run.pushed > 0) {
-        report_losses(db, replica, began).await?;
-    }
+    report_losses(db, replica, began).await?;
     run
 }
 

@@ -1,6 +1,7 @@
 use clap::Args;
 use synclane::{RecordKey, Replica, SyncProvider, Verification};
 
+use super::missing::report_missing;
 use super::outbox::record_text;
 use super::remote::Remote;
 use super::{Db, sync};
@@ -47,6 +48,7 @@ impl Verify {
                 replica.repair(remote).await?;
             }
             note!("repaired");
+            report_missing(&self.db, replica.status().await?.missing);
             found = replica.verify(remote).await?;
         }
         match self.json {
