@@ -8,6 +8,7 @@ use synclane_core::{
     Capability, Change, Error, ErrorKind, PullRequest, Result, RetentionPolicy, Scope,
     SyncProvider, Version, WorkspaceId,
 };
+use tracing::Instrument;
 
 use super::field_hashes::hash;
 use super::mirror::{FILLER, Mirror, units};
@@ -68,8 +69,17 @@ impl WorkspaceCopy {
     }
 
     /// Like [`run`](Self::run), and tells `progress` after each page.
-    #[tracing::instrument(name = "copy", skip_all, fields(workspace = ?self.workspace))]
     pub async fn run_with_progress(
+        &self,
+        source: &dyn SyncProvider,
+        target: &dyn SyncProvider,
+        progress: impl FnMut(&Copied) + Send,
+    ) -> Result<Copied> {
+        let span = tracing::info_span!("copy", workspace = ?self.workspace);
+        self.copy(source, target, progress).instrument(span).await
+    }
+
+    async fn copy(
         &self,
         source: &dyn SyncProvider,
         target: &dyn SyncProvider,

@@ -8,6 +8,7 @@ use serde::Serialize;
 use synclane_core::{
     Change, Error, ErrorKind, PullRequest, Result, Scope, SyncProvider, Version, WorkspaceId,
 };
+use tracing::Instrument;
 
 use super::files::{Batch, Lines, daily_files, failed};
 use super::mirror::{Mirror, units};
@@ -81,8 +82,16 @@ impl Replay {
     }
 
     /// Like [`run`](Self::run), and tells `progress` how many bytes are read, of how many.
-    #[tracing::instrument(name = "replay", skip_all)]
     pub async fn run_with_progress(
+        &self,
+        target: &dyn SyncProvider,
+        progress: impl FnMut(u64, u64) + Send,
+    ) -> Result<Replayed> {
+        let span = tracing::info_span!("replay");
+        self.replay(target, progress).instrument(span).await
+    }
+
+    async fn replay(
         &self,
         target: &dyn SyncProvider,
         mut progress: impl FnMut(u64, u64) + Send,
