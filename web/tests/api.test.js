@@ -411,8 +411,8 @@ check("closing stores the writes that were made, and rejects all else", async (o
   assert.match((await other.closed).message, /deleted/);
 });
 
-function runInProject(code, ...flags) {
-  const args = [...flags, "--input-type=module", "--eval", code];
+function runInProject(code) {
+  const args = ["--input-type=module", "--eval", code];
   return execFileSync(process.execPath, args, { cwd: project, encoding: "utf8", ...TIMEOUT }).trim();
 }
 
@@ -433,6 +433,22 @@ test("importing the package and rendering on a server starts nothing", () => {
     console.log(renderToString(createElement(ReplicaProvider, { options, fallback: "Opening" }, "Notes")), touched);
   `);
   assert.equal(output, "Opening []");
+});
+
+test("a panic rejects the calls that wait, and closes every replica of the process", () => {
+  const output = runInProject(`
+    import { openReplica } from "synclane";
+    const [replica, other] = await Promise.all(["a", "b"].map((name) => openReplica({ name, workspace: "acme" })));
+    const notes = replica.collection("notes");
+    const waiting = (await notes.put("n1", {})).settled();
+    // The module panics if it cannot get random numbers, and its trap is also an uncaught error.
+    process.on("uncaughtException", () => {});
+    crypto.getRandomValues = () => { throw new Error("no randomness"); };
+    const failures = await Promise.allSettled([waiting, notes.putMany(Array.from({ length: 500 }, (_, n) => ["k" + n, {}]))]);
+    console.log(...failures.map(({ reason }) => reason.kind), (await other.closed).kind);
+    process.exit();
+  `);
+  assert.equal(output, "panic panic panic");
 });
 
 test("a process ends by itself once its replicas are closed", () => {

@@ -45,6 +45,15 @@ scenario("a Vite build syncs with a native replica, and works offline across a r
   await until(summary(page), "ready, 0 open, 0 waiting, live");
   assert.equal(await page.textContent("#pinned"), "From native");
 
+  // As the manual says, a service worker keeps the application's own files.
+  await page.evaluate(async () => {
+    await navigator.serviceWorker.register("/service-worker.js");
+    await navigator.serviceWorker.ready;
+  });
+  await page.reload();
+  await until(summary(page), "ready, 0 open, 0 waiting, live");
+
+  world.site.isDown = true;
   gateway.cut();
   await add(page, "Offline");
   await page.reload();

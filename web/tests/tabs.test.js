@@ -37,7 +37,7 @@ scenario(
     const devices = await Promise.all(tabs.map((tab) => tab.evaluate(async () => (await replica.info()).device)));
     assert.equal(new Set(devices).size, 1);
     // Every tab has a worker in reserve, and a leader has another.
-    assert.deepEqual(tabs.map((tab) => tab.workers().length).sort(), [...Array(9).fill(1), 2]);
+    await until(() => tabs.map((tab) => tab.workers().length).sort(), [...Array(9).fill(1), 2]);
     await until(gateway.openStreams, 1);
   },
 );

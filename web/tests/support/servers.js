@@ -19,10 +19,10 @@ export async function serveHttp(bench, handler) {
 
 /**
  * A web site with no special headers, and nothing cached. It serves the package's files, with a page that imports
- * them, or else the files of `folder`. A test can set `headers`, and replace a file in `replaced`.
+ * them, or else the files of `folder`. A test can set `isDown` and `headers`, and replace a file in `replaced`.
  */
 export async function serveSite(bench) {
-  const site = { folder: undefined, headers: {}, replaced: new Map() };
+  const site = { folder: undefined, isDown: false, headers: {}, replaced: new Map() };
   const testPage = {
     "/": {
       body: '<!doctype html><title>Test</title><script type="module" src="/page.js"></script>',
@@ -36,6 +36,7 @@ export async function serveSite(bench) {
     return existsSync(file) ? { body: readFileSync(file), type: TYPES[extname(file)] } : { status: 404, body: "" };
   };
   site.url = await serveHttp(bench, (request, response) => {
+    if (site.isDown) return response.destroy();
     const path = new URL(request.url, site.url).pathname;
     const found = site.replaced.get(path) ?? (site.folder ? undefined : testPage[path]) ?? fileAt(path);
     const type = found.type ?? TYPES[extname(path)] ?? "text/plain";

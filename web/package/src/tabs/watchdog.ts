@@ -13,7 +13,9 @@ export function startWatchdog(link: Link, timeoutMs: number, signal: AbortSignal
     // A leader that is only slow, as with a write that waits for the server, answers this.
     if (silentTicks > 0) link.ping();
     if (silentTicks === TICKS) {
-      const hint = "closing the application's other tabs may help, and a write that was waiting may still be stored";
+      const hint = link.hasOpened
+        ? "closing the application's other tabs may help, and a write that was waiting may still be stored"
+        : "the package's files are slow to download, or a tab that does not respond has it open";
       link.stall(new SynclaneError("unavailable", `the replica has not answered for ${timeoutMs} ms; ${hint}`));
     }
   }, timeoutMs / TICKS);
