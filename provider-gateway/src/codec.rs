@@ -5,27 +5,29 @@ use std::io::Write;
 use bytes::Bytes;
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use reqwest::header::{ACCEPT_ENCODING, HeaderMap};
+use http::header::{ACCEPT_ENCODING, HeaderMap};
 use serde::Serialize;
 use synclane_core::{Error, ErrorKind, Result};
 
-/// Less than this is encoded or parsed in well under a millisecond.
-const INLINE_BYTES: usize = 128 << 10;
 /// A smaller body fits one packet, and is not compressed.
 const COMPRESS_FROM: usize = 1024;
 
 /// Runs `work` on about `bytes` of data: at once if that is little, and else on
-/// a thread that may block.
+/// a thread that may block. A browser has no such thread.
 pub(crate) async fn offload<T: Send + 'static>(
     bytes: usize,
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    if bytes < INLINE_BYTES {
-        return work();
+    match bytes {
+        // Less than this is encoded or parsed in well under a millisecond.
+        #[cfg(not(target_family = "wasm"))]
+        bytes if bytes >= 128 << 10 => {
+            tokio::task::spawn_blocking(work).await.map_err(|cause| {
+                Error::new(ErrorKind::Unavailable, "a worker thread stopped").with_source(cause)
+            })?
+        }
+        _ => work(),
     }
-    tokio::task::spawn_blocking(work).await.map_err(|cause| {
-        Error::new(ErrorKind::Unavailable, "a worker thread stopped").with_source(cause)
-    })?
 }
 
 /// A JSON body, ready to send.

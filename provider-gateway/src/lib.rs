@@ -31,6 +31,7 @@ mod client;
 #[cfg(any(feature = "client", feature = "server"))]
 mod codec;
 #[cfg(any(feature = "client", feature = "server"))]
+#[cfg(not(target_family = "wasm"))]
 mod pool;
 #[cfg(feature = "server")]
 mod server;

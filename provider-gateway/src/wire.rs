@@ -1,6 +1,6 @@
 //! What client and server agree on beyond core's types.
 
-use reqwest::StatusCode;
+use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use synclane_core::{ErrorCode, ErrorKind, Scope};
 
@@ -69,6 +69,7 @@ pub(crate) fn status_of(kind: ErrorKind) -> Option<StatusCode> {
 }
 
 /// Whether `host` can only mean this machine.
+#[cfg(not(target_family = "wasm"))]
 pub(crate) fn is_local(host: &url::Host<impl AsRef<str>>) -> bool {
     match host {
         url::Host::Domain(name) => name.as_ref().rsplit('.').next() == Some("localhost"),

@@ -69,7 +69,7 @@ impl Fallback {
     /// Waits until the direct provider can read `scope`.
     async fn direct_is_back(&self, scope: Scope) {
         loop {
-            tokio::time::sleep(self.recheck).await;
+            crate::time::sleep(self.recheck).await;
             if self.direct.head(&scope).await.is_ok() {
                 tracing::debug!("leaving the gateway");
                 return;

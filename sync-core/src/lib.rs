@@ -38,6 +38,8 @@ mod provider;
 mod retention;
 mod schema;
 pub mod storage;
+#[doc(hidden)]
+pub mod time;
 mod token;
 
 /// The attribute that an implementation of this crate's traits needs.

@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
-use tokio::time::Instant;
 
+use crate::time::{Instant, timeout};
 use crate::{Error, ErrorKind, Result, SystemClock, Timestamp, UserId, WallClock};
 
 /// Gives providers the signed-in user's token.
@@ -201,7 +201,7 @@ impl TokenCache {
         }
         let mut request = self.request.clone();
         request.refused = state.refused;
-        let token = tokio::time::timeout(TIMEOUT, self.source.token(request))
+        let token = timeout(TIMEOUT, self.source.token(request))
             .await
             .map_err(|_| Error::new(ErrorKind::Unavailable, "the token source did not answer"))?
             .map_err(|cause| match cause.kind() {

@@ -38,14 +38,24 @@ macro_rules! connection_settings {
         }
 
         /// How long connecting may take. 10 seconds by default.
+        #[cfg(not(target_family = "wasm"))]
         pub fn with_connect_timeout(mut self, timeout: Duration) -> Self {
-            self.options.connect_timeout = Some(timeout);
+            self.options.link.connect_timeout = Some(timeout);
             self
         }
 
         /// Trusts the certificate authorities in `pem`, and not the system's.
+        #[cfg(not(target_family = "wasm"))]
         pub fn with_root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-            self.options.roots = Some(pem.into());
+            self.options.link.roots = Some(pem.into());
+            self
+        }
+
+        /// Says when the browser sends its cookies. By default it does to the page's own origin.
+        #[cfg(target_family = "wasm")]
+        #[doc(hidden)]
+        pub fn with_credentials(mut self, mode: web_sys::RequestCredentials) -> Self {
+            self.options.link.credentials = Some(mode);
             self
         }
     };
@@ -84,7 +94,7 @@ impl GatewayProviderBuilder {
 
     /// Whether to compress bodies. By default yes, unless the URL is local.
     pub fn with_compression(mut self, compress: bool) -> Self {
-        self.options.compression = Some(compress);
+        self.options.link.compression = Some(compress);
         self
     }
 

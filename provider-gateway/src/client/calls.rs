@@ -1,8 +1,8 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use reqwest::Method;
-use reqwest::header::{CONTENT_TYPE, HeaderValue};
+use http::Method;
+use http::header::{CONTENT_TYPE, HeaderValue};
 use synclane_core::{CallRequest, CallResponse, CallSender, Error, ErrorKind, Result};
 
 use super::refusal;

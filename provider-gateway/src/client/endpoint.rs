@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use http::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
+use http::{Method, StatusCode};
 use parking_lot::Mutex;
-use reqwest::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderValue};
-use reqwest::{Method, Response, StatusCode};
 use serde::Serialize;
 use synclane_core::{
     Error, ErrorKind, Limits, Operation, Page, ProviderInfo, PullRequest, PushRequest,
     PushResponse, Result, UserId, WorkspaceId,
 };
 
+use super::link::Response;
 use super::push_guard::PushGuard;
 use super::transport::Transport;
 use super::{answer, base, refusal};
@@ -155,7 +156,7 @@ impl Endpoint {
             is_base,
             is_rechecked: false,
             limits: info.limits,
-            takes_gzip: takes_gzip && self.transport.compresses,
+            takes_gzip: takes_gzip && self.transport.link.compresses,
         };
         *self.server.lock() = Some(server);
         Ok((server, info))

@@ -8,6 +8,7 @@
 //! | `endpoint` | Knows what the server can do, and sends pushes and pulls to it |
 //! | `transport` | Adds the token to a request, and reads the answer |
 //! | `upload` | Sends a request, with a time-out that allows for slow links |
+//! | `link` | Exchanges bytes with the server, by reqwest or by a browser's `fetch` |
 //! | `base`, `answer`, `refusal`, `events`, `push_guard` | Formats and checks, with no I/O |
 //! | `time` | Clocks and timers |
 
@@ -17,6 +18,7 @@ mod builder;
 mod calls;
 mod endpoint;
 mod events;
+mod link;
 mod provider;
 mod push_guard;
 mod refusal;

@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use reqwest::Method;
+use http::Method;
 use synclane_core::{
     Compacted, Compaction, CursorReport, Error, ErrorKind, Health, Page, PageStream, ProviderInfo,
     PullRequest, PushRequest, PushResponse, Result, RetentionPolicy, Scope, SyncProvider,
@@ -110,7 +110,7 @@ impl SyncProvider for GatewayProvider {
     }
 
     async fn dispose(&self) {
-        self.endpoint.transport.pool.reset();
+        self.endpoint.transport.link.reset();
     }
 }
 

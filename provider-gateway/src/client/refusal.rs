@@ -7,8 +7,8 @@
 
 use std::time::Duration;
 
-use reqwest::StatusCode;
-use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
+use http::StatusCode;
+use http::header::{DATE, HeaderMap, RETRY_AFTER};
 use serde::Deserialize;
 use synclane_core::{Error, ErrorCode, ErrorKind};
 

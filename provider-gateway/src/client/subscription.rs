@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use futures_util::StreamExt;
-use reqwest::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
-use reqwest::{Method, Response};
+use http::Method;
+use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
 use synclane_core::{Error, ErrorKind, Limits, Page, PageStream, PullRequest, Result, Token};
 
 use super::endpoint::Endpoint;
 use super::events::EventReader;
+use super::link::Response;
 use super::time::{Instant, sleep, timeout};
 use super::{answer, refusal};
 use crate::{codec, wire};
@@ -139,8 +140,8 @@ impl<'a> Connection<'a> {
         request: &PullRequest,
     ) -> Result<Option<Self>> {
         let mut outgoing = endpoint.transport.request(Method::GET, wire::STREAM)?;
-        outgoing.url.set_query(Some(&query(request)));
-        if endpoint.server().await?.is_base || outgoing.url.as_str().len() > URL_BYTES {
+        outgoing.url = format!("{}?{}", outgoing.url, query(request));
+        if endpoint.server().await?.is_base || outgoing.url.len() > URL_BYTES {
             return Ok(None);
         }
         let headers = &mut outgoing.headers;
@@ -218,7 +219,7 @@ impl<'a> Connection<'a> {
             Ok(_) => return Ok(false),
             Err(_) => {
                 tracing::debug!(?limit, "the stream is silent");
-                self.endpoint.transport.pool.reset();
+                self.endpoint.transport.link.reset();
                 return Ok(false);
             }
         }
@@ -241,7 +242,7 @@ impl<'a> Connection<'a> {
 }
 
 fn query(request: &PullRequest) -> String {
-    let mut query = url::form_urlencoded::Serializer::new(String::new());
+    let mut query = form_urlencoded::Serializer::new(String::new());
     query.append_pair("workspaceId", request.scope.workspace.as_str());
     if let Some(project) = &request.scope.project {
         query.append_pair("projectId", project.as_str());

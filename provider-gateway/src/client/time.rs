@@ -2,8 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
+pub(super) use synclane_core::time::{Instant, sleep, timeout};
 use synclane_core::{SystemClock, WallClock};
-pub(super) use tokio::time::{Instant, sleep, timeout};
 
 /// The device's wall clock, as the type that HTTP dates are parsed to.
 pub(super) fn wall_clock() -> SystemTime {

@@ -6,17 +6,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Method, Response, StatusCode};
+use http::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use http::{Method, StatusCode};
 use synclane_core::{
     Error, ErrorKind, Result, Token, TokenCache, TokenRequest, TokenSource, UserId,
 };
 use tokio::sync::watch;
-use url::Url;
 
+use super::link::{self, Attempt, Link, Pacing, Response, SendError};
 use super::time::timeout;
-use super::upload::{self, Pacing, SendError, Uploader};
-use crate::pool::{self, Pool, PoolSettings};
+use super::upload::Uploader;
 
 #[derive(Clone)]
 pub(super) struct Options {
@@ -25,9 +24,7 @@ pub(super) struct Options {
     pub(super) token_template: Option<String>,
     pub(super) headers: Vec<(String, String)>,
     pub(super) timeout: Duration,
-    pub(super) connect_timeout: Option<Duration>,
-    pub(super) compression: Option<bool>,
-    pub(super) roots: Option<Vec<u8>>,
+    pub(super) link: link::Settings,
 }
 
 impl Options {
@@ -38,9 +35,7 @@ impl Options {
             token_template: None,
             headers: Vec::new(),
             timeout: Duration::from_secs(30),
-            connect_timeout: None,
-            compression: None,
-            roots: None,
+            link: link::Settings::default(),
         }
     }
 }
@@ -57,7 +52,7 @@ impl fmt::Debug for Options {
 #[derive(Debug)]
 pub(super) struct Outgoing {
     pub(super) method: Method,
-    pub(super) url: Url,
+    pub(super) url: String,
     pub(super) headers: HeaderMap,
     pub(super) body: Option<Bytes>,
     /// The request is not sent with a token that is known to belong to another user.
@@ -76,36 +71,30 @@ pub(super) struct Transport {
     credentials: watch::Sender<()>,
     timeout: Duration,
     uploader: Uploader,
-    pub(super) compresses: bool,
-    pub(super) pool: Pool,
+    pub(super) link: Link,
 }
 
 impl Transport {
     pub(super) fn new(options: Options, token_audience: &str) -> Result<Self> {
-        let url = pool::parse_url(&options.url)?;
-        if !url.username().is_empty() || url.password().is_some() {
+        let url = link::normalize(&options.url)?;
+        // In a normalized URL, these characters are escaped wherever they are not delimiters.
+        if url.split('/').nth(2).is_some_and(|host| host.contains('@')) {
             return Err(invalid("the URL holds credentials; give a token instead"));
         }
-        if url.query().is_some() || url.fragment().is_some() {
+        if url.contains(['?', '#']) {
             return Err(invalid("a base URL has no query and no fragment"));
         }
-        let mut pool = PoolSettings::new(&url);
-        pool.connect_timeout = options.connect_timeout.unwrap_or(pool.connect_timeout);
-        pool.gzip = options.compression.unwrap_or(pool.gzip);
-        if let Some(pem) = &options.roots {
-            pool.trust_only(pem)?;
-        }
+        let link = Link::new(&url, options.link, options.timeout)?;
         let mut request = TokenRequest::new(token_audience);
         request.template = options.token_template;
         Ok(Self {
-            base: url.as_str().trim_end_matches('/').into(),
+            base: url.trim_end_matches('/').into(),
             headers: header_map(&options.headers)?,
             tokens: (options.token_source).map(|source| TokenCache::new(source, request)),
             credentials: watch::Sender::default(),
             timeout: options.timeout,
             uploader: Uploader::new(options.timeout),
-            compresses: pool.gzip,
-            pool: Pool::new(pool),
+            link,
         })
     }
 
@@ -114,7 +103,7 @@ impl Transport {
         let path = path.strip_prefix('/').unwrap_or(path);
         Ok(Outgoing {
             method,
-            url: pool::parse_url(&format!("{}/{path}", self.base))?,
+            url: link::normalize(&format!("{}/{path}", self.base))?,
             headers: self.headers.clone(),
             body: None,
             only_as: None,
@@ -156,7 +145,7 @@ impl Transport {
                     body.extend_from_slice(&chunk);
                 }
                 Ok(Ok(None)) => break,
-                Ok(Err(cause)) => return Err(self.unavailable(SendError::Broken(cause))),
+                Ok(Err(cause)) => return Err(self.unavailable(link::broken(cause))),
                 Err(_) => return Err(self.unavailable(SendError::TimedOut)),
             }
         }
@@ -226,17 +215,19 @@ impl Transport {
             })?;
             headers.insert(AUTHORIZATION, bearer);
         }
-        let client = self.pool.client().await?;
         let attempt = |pacing| {
-            let head = client.request(request.method.clone(), request.url.clone());
-            let head = head.headers(headers.clone());
-            (self.uploader).send(head, request.body.clone(), pacing, &request.counter)
+            let attempt = Attempt {
+                method: request.method.clone(),
+                url: &request.url,
+                headers: headers.clone(),
+                body: request.body.clone(),
+                pacing,
+            };
+            self.uploader.send(&self.link, attempt, &request.counter)
         };
-        let is_large = (request.body.as_ref()).is_some_and(|body| body.len() >= upload::LARGE);
+        let is_large = (request.body.as_ref()).is_some_and(|body| body.len() >= link::LARGE);
         match attempt(Pacing::FullSpeed).await {
-            Err(SendError::Broken(cause))
-                if is_large && !cause.is_timeout() =>
-            {
+            Err(SendError::Broken(cause)) if is_large => {
                 tracing::debug!(%cause, "an upload broke off; repeating it slowly to get the answer");
                 attempt(Pacing::WithPauses).await
             }
@@ -246,16 +237,17 @@ impl Transport {
     }
 
     fn unavailable(&self, failure: SendError) -> Error {
-        self.pool.reset();
+        self.link.reset();
         let (base, kind) = (&self.base, ErrorKind::Unavailable);
         let (message, cause) = match failure {
+            SendError::NotSent(error) => return error,
             SendError::TimedOut => {
                 return Error::new(kind, format!("{base} did not answer in time"));
             }
             SendError::NoConnection(cause) => (format!("cannot connect to {base}"), cause),
             SendError::Broken(cause) => (format!("the connection to {base} broke"), cause),
         };
-        Error::new(kind, message).with_source(cause.without_url())
+        Error::new(kind, message).with_source(cause)
     }
 }
 

@@ -4,20 +4,15 @@
 //! on the way accept megabytes at once, and pass them on at the speed of the link. So a
 //! request gets extra time for the bytes that may still be in those buffers.
 
-use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::CONTENT_LENGTH;
-use reqwest::{Body, RequestBuilder, Response};
 use tokio::sync::watch;
 
+use super::link::{Attempt, LARGE, Link, Response, SendError};
 use super::time::{Instant, sleep};
 
-const PIECE: usize = 16 << 10;
-/// From this size a body is sent in pieces, and may be cut short by an early answer.
-pub(super) const LARGE: usize = PIECE;
 /// About the most that buffers accept before any of it has crossed the link.
 const BUFFERED: usize = 2 << 20;
 /// The bounds of the speed that a link is assumed to have, in bytes per time-out.
@@ -25,32 +20,6 @@ const FASTEST: usize = 256 << 10;
 const SLOWEST: usize = 16 << 10;
 /// How often the count of transferred bytes is updated while a body is in the buffers.
 const COUNT_INTERVAL: Duration = Duration::from_millis(100);
-
-/// How a large body is handed to the connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Pacing {
-    FullSpeed,
-    /// Pauses before the body and between its pieces. A server that refuses a request
-    /// early and closes the connection breaks an upload at full speed, and its answer is
-    /// lost. The pauses give the client time to read that answer.
-    WithPauses,
-}
-
-#[derive(Debug)]
-pub(super) enum SendError {
-    TimedOut,
-    NoConnection(reqwest::Error),
-    Broken(reqwest::Error),
-}
-
-impl From<reqwest::Error> for SendError {
-    fn from(cause: reqwest::Error) -> Self {
-        match cause.is_connect() {
-            true => Self::NoConnection(cause),
-            false => Self::Broken(cause),
-        }
-    }
-}
 
 /// Sends the requests to one server, and remembers how fast the link to it is.
 #[derive(Debug)]
@@ -72,22 +41,13 @@ impl Uploader {
     /// to `counter` as they go.
     pub(super) async fn send(
         &self,
-        request: RequestBuilder,
-        body: Option<Bytes>,
-        pacing: Pacing,
+        link: &Link,
+        request: Attempt<'_>,
         counter: &AtomicU64,
     ) -> Result<Response, SendError> {
         let (progress, mut accepted) = watch::channel(0);
-        let size = body.as_ref().map_or(0, Bytes::len);
-        let request = match body {
-            None => request,
-            Some(body) if size < LARGE => request.body(body),
-            Some(body) => {
-                let request = request.header(CONTENT_LENGTH, size);
-                request.body(pieces(body, pacing, self.timeout, progress.clone()))
-            }
-        };
-        let mut answer = std::pin::pin!(request.send());
+        let size = request.body.as_ref().map_or(0, Bytes::len);
+        let mut answer = std::pin::pin!(link.send(request, &progress));
         let began = Instant::now();
         let (mut last_progress, mut counted) = (began, 0);
         loop {
@@ -142,27 +102,6 @@ impl Uploader {
                 .store(SLOWEST.max(self.speed.load(Relaxed) / 4), Relaxed);
         }
     }
-}
-
-/// `body` as a stream that reports to `progress` how much of it has been taken.
-fn pieces(
-    mut body: Bytes,
-    pacing: Pacing,
-    timeout: Duration,
-    progress: watch::Sender<usize>,
-) -> Body {
-    Body::wrap_stream(async_stream::stream! {
-        let mut pause = Duration::from_secs(1).min(timeout / 2);
-        while !body.is_empty() {
-            if pacing == Pacing::WithPauses {
-                sleep(pause).await;
-                pause = Duration::from_millis(2);
-            }
-            let piece = body.split_to(PIECE.min(body.len()));
-            progress.send_modify(|sum| *sum += piece.len());
-            yield Ok::<_, Infallible>(piece);
-        }
-    })
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use axum::http::header::{HOST, ORIGIN, RETRY_AFTER};
+use axum::http::header::{ACCEPT_ENCODING, DATE, HOST, ORIGIN, RETRY_AFTER};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, Method, Uri};
 use synclane_core::{Error, ErrorKind, Result};
@@ -33,7 +33,7 @@ impl Origins {
                 .allow_methods([Method::GET, Method::POST])
                 .allow_headers(AllowHeaders::mirror_request())
                 .allow_credentials(true)
-                .expose_headers([RETRY_AFTER])
+                .expose_headers([RETRY_AFTER, DATE, ACCEPT_ENCODING])
                 .max_age(Duration::from_secs(2 * 60 * 60))
         })
     }

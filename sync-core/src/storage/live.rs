@@ -108,8 +108,8 @@ fn pages<'a, P: SyncProvider + ?Sized>(
             }
             match &mut listener {
                 _ if has_more => {}
-                Some(listener) => drop(tokio::time::timeout(patience, listener.hints.changed()).await),
-                None => tokio::time::sleep(patience).await,
+                Some(listener) => drop(crate::time::timeout(patience, listener.hints.changed()).await),
+                None => crate::time::sleep(patience).await,
             }
         }
     })
