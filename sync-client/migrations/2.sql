@@ -52,3 +52,13 @@ WHERE kind != 'call'
 UPDATE sync$meta
 SET value = json_set(value, '$.last_echo', (SELECT value ->> 'hlc' FROM sync$meta WHERE name = 'counters'))
 WHERE name = 'progress';
+
+-- The answers to the latest writes of a browser's tabs. A tab repeats a write when the tab that
+-- had the database closes, and gets the stored answer if the write had been committed.
+CREATE TABLE sync$receipts (
+    client     TEXT NOT NULL,
+    sequence   INTEGER NOT NULL,
+    created_at INTEGER NOT NULL,
+    answer     TEXT NOT NULL,
+    PRIMARY KEY (client, sequence)
+) WITHOUT ROWID;

@@ -32,8 +32,11 @@
 //! ```
 //!
 //! The async API works under any executor, and [`blocking`] has the same calls for code with none.
+// A browser has no blocking API and no other processes, so what serves only those is unused there.
+#![cfg_attr(target_family = "wasm", allow(dead_code))]
 
 // The layers, from the top. Each uses only those below it, which `tests/client/layers.rs` checks.
+#[cfg(not(target_family = "wasm"))]
 pub mod blocking;
 
 mod api;
@@ -50,6 +53,8 @@ mod rules;
 
 mod model;
 
+#[doc(hidden)]
+pub use api::binding;
 pub use api::builder::ReplicaBuilder;
 pub use api::collection::{Collection, Listing};
 pub use api::handle::{Settlement, WriteHandle};

@@ -14,8 +14,11 @@ use crate::database::open::Setup;
 use crate::model::encryption_key::EncryptionKey;
 use crate::model::filter::Filter;
 use crate::model::options::{Config, Durability, IN_MEMORY};
+#[cfg(target_family = "wasm")]
+use crate::platform::browser::Browser as Host;
 use crate::platform::interface::Platform;
-use crate::platform::native::Native;
+#[cfg(not(target_family = "wasm"))]
+use crate::platform::native::Native as Host;
 use crate::platform::simulated::Simulated;
 use crate::platform::store::Store;
 
@@ -65,7 +68,7 @@ pub struct ReplicaBuilder {
 
 impl ReplicaBuilder {
     fn new(path: PathBuf) -> Self {
-        let platform = Arc::new(Native::default());
+        let platform = Arc::new(Host::default());
         let source = Arc::clone(&platform);
         Self {
             config: Config {

@@ -1,5 +1,6 @@
 //! The async API. Each handle holds a `Session`, and turns a call into a job for the store.
 
+pub mod binding;
 pub(crate) mod builder;
 pub(crate) mod collection;
 pub(crate) mod handle;

@@ -84,8 +84,13 @@ impl Query {
         );
         let stop = Stop(Arc::default());
         let stopped = Arc::clone(&stop.0);
+        let platform = Arc::clone(&self.session.platform);
+        let deadline = (platform.query_time_limit()).map(|limit| platform.elapsed() + limit);
+        let must_stop = move || {
+            stopped.load(Ordering::Relaxed) || deadline.is_some_and(|end| platform.elapsed() > end)
+        };
         self.session
-            .read_mut(move |db| query::run(db, &schema, &sql, &values, &stopped))
+            .read_mut(move |db| query::run(db, &schema, &sql, &values, must_stop))
             .await
     }
 

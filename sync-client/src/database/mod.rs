@@ -15,6 +15,7 @@ mod healing;
 pub(crate) mod history;
 mod losses;
 pub(crate) mod missing;
+pub(crate) mod mutations;
 pub(crate) mod open;
 mod outcomes;
 mod overlay;

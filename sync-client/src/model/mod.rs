@@ -9,6 +9,7 @@ pub(crate) mod entry_filter;
 pub(crate) mod event;
 pub(crate) mod filter;
 pub(crate) mod missing;
+pub(crate) mod mutation;
 pub(crate) mod options;
 pub(crate) mod progress;
 pub(crate) mod rows;

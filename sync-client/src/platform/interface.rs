@@ -33,6 +33,11 @@ pub(crate) trait Platform: Send + Sync {
         false
     }
 
+    /// When a query is stopped. That is needed where a running job cannot be cancelled.
+    fn query_time_limit(&self) -> Option<Duration> {
+        None
+    }
+
     /// If other processes can open the file at `path` too, the lock that elects one of them
     /// to sync. The replica then also polls for their commits.
     fn shared_lock(self: Arc<Self>, _path: &Path) -> Option<Arc<dyn LeaderLock>> {

@@ -1,7 +1,11 @@
 //! All that depends on where the replica runs: time, tasks, randomness, threads and other processes.
 
+#[cfg(target_family = "wasm")]
+pub(crate) mod browser;
 pub(crate) mod interface;
+#[cfg(not(target_family = "wasm"))]
 mod lock_file;
+#[cfg(not(target_family = "wasm"))]
 pub(crate) mod native;
 pub(crate) mod notifier;
 pub(crate) mod simulated;

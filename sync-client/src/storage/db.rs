@@ -101,6 +101,9 @@ impl Db {
 
 pub(super) fn failed(cause: rusqlite::Error) -> Error {
     let message = match cause.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) if cfg!(target_family = "wasm") => {
+            "the browser's storage quota is full, or the replica is at its size limit"
+        }
         Some(ErrorCode::DiskFull) => "the disk is full, or the replica is at its size limit",
         Some(ErrorCode::DatabaseBusy) => "another process keeps the replica locked",
         Some(ErrorCode::DatabaseCorrupt) => "the replica's file is damaged",

@@ -77,6 +77,12 @@ pub(crate) fn limit_waiting(
     db.0.busy_handler(Some(handler)).map_err(failed)
 }
 
+/// Moves all of the write-ahead log into the database, and frees its space.
+pub(crate) fn checkpoint(db: &Db) -> Result<()> {
+    db.first::<i64>("PRAGMA wal_checkpoint(TRUNCATE)", &[])
+        .map(drop)
+}
+
 /// A connection that has its key, to a file that this version may use.
 fn connect(config: &Config, flags: OpenFlags) -> Result<Db> {
     let opening =

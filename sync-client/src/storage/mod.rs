@@ -13,6 +13,7 @@ pub(crate) mod outbox;
 mod outbox_row;
 pub(crate) mod query;
 pub(crate) mod queue;
+pub(crate) mod receipts;
 pub(crate) mod records;
 pub(crate) mod staging;
 mod values;

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
@@ -15,18 +14,18 @@ use super::db::{Db, failed};
 use super::views;
 use crate::model::rows::Rows;
 
-/// Runs `sql` with these JSON values as its parameters, until it ends or `stopped` is set.
+/// Runs `sql` with these JSON values as its parameters, until it ends or `must_stop`.
 pub(crate) fn run(
     db: &mut Db,
     schema: &Schema,
     sql: &str,
     values: &[Payload],
-    stopped: &Arc<AtomicBool>,
+    must_stop: impl Fn() -> bool + Clone + Send + 'static,
 ) -> Result<Rows> {
     let values = Vec::from_iter(values.iter().map(to_sql));
     let mut views_to_remove = Vec::new();
     let mut attempt = || loop {
-        let (result, tables) = guarded(&mut db.0, Arc::clone(stopped), |conn| {
+        let (result, tables) = guarded(&mut db.0, must_stop.clone(), |conn| {
             collect(conn, sql, &values)
         })
         .map_err(failed)?;
@@ -48,7 +47,7 @@ pub(crate) fn run(
 /// Runs `job` with only reading allowed, and gives the views that it read.
 fn guarded<T>(
     conn: &mut Connection,
-    stopped: Arc<AtomicBool>,
+    must_stop: impl Fn() -> bool + Send + 'static,
     job: impl FnOnce(&Connection) -> T,
 ) -> rusqlite::Result<(T, Vec<String>)> {
     let read = Arc::new(Mutex::new(BTreeSet::new()));
@@ -79,7 +78,7 @@ fn guarded<T>(
         } => Authorization::Allow,
         _ => Authorization::Deny,
     }))?;
-    conn.progress_handler(10_000, Some(move || stopped.load(Ordering::Relaxed)))?;
+    conn.progress_handler(10_000, Some(must_stop))?;
     let result = job(conn);
     conn.progress_handler(0, None::<fn() -> bool>)?;
     conn.authorizer(None::<fn(AuthContext<'_>) -> Authorization>)?;
@@ -90,6 +89,10 @@ fn guarded<T>(
 fn explain(cause: rusqlite::Error) -> Error {
     match cause.sqlite_error_code() {
         Some(ErrorCode::AuthorizationForStatementDenied) => only_reads(),
+        Some(ErrorCode::OperationInterrupted) => Error::new(
+            ErrorKind::Oversized,
+            "the query was stopped because it ran for too long",
+        ),
         _ if cause.to_string().starts_with("cannot modify") => only_reads(),
         None | Some(ErrorCode::Unknown | ErrorCode::TooBig | ErrorCode::TypeMismatch) => {
             Error::new(ErrorKind::Invalid, "the query is wrong").with_source(cause)

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod anywhere;
+mod binding;
 mod calls;
 mod cascade;
 mod conflicts;
