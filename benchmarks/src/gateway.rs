@@ -24,6 +24,12 @@ pub(crate) async fn on_sqlite(dir: &Path) -> Result<Server> {
     start(&format!("sqlite:{}", dir.join("server.db").display())).await
 }
 
+/// A gateway on SQLite that the web pages of `origin` may call.
+pub(crate) async fn for_pages(dir: &Path, origin: &str) -> Result<Server> {
+    let backend = format!("sqlite:{}", dir.join("server.db").display());
+    Server::start(process::own_executable()?.args(["gateway", &backend, origin])).await
+}
+
 /// Pushes a batch, all of which must apply.
 pub(crate) async fn push(to: &GatewayProvider, workspace: &str, ops: Vec<Operation>) -> Result<()> {
     let response = to
@@ -48,8 +54,8 @@ pub(crate) async fn fill(server: &Server, count: usize, revision: u64) -> Result
 }
 
 /// Serves until standard input ends, and answers each line there with the number of
-/// pages that the backend has given.
-pub(crate) async fn serve(backend: &str) -> Result<()> {
+/// pages that the backend has given. The web pages of `origin` may call it.
+pub(crate) async fn serve(backend: &str, origin: Option<String>) -> Result<()> {
     let counted = Arc::new(Counted {
         backend: synclane::provider(backend).await?,
         pages: AtomicU64::new(0),
@@ -59,7 +65,11 @@ pub(crate) async fn serve(backend: &str) -> Result<()> {
     let listener = listener.listen(1024)?;
     println!("http://{}", listener.local_addr()?);
 
-    let gateway = Gateway::builder(counted.clone(), Auth::none()).build()?;
+    let mut builder = Gateway::builder(counted.clone(), Auth::none());
+    if let Some(origin) = origin {
+        builder = builder.with_allowed_origin(origin);
+    }
+    let gateway = builder.build()?;
     let questions = async move {
         let mut lines = BufReader::new(tokio::io::stdin()).lines();
         while let Ok(Some(_)) = lines.next_line().await {

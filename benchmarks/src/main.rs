@@ -33,7 +33,7 @@ struct Setup {
     /// How many rounds each median is taken of.
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
-    /// Leave PouchDB out.
+    /// Leave PouchDB and RxDB out.
     #[arg(long)]
     no_peer: bool,
 }
@@ -49,13 +49,17 @@ enum Work {
     FanOut,
     Growth,
     History,
+    Browser,
 }
 
 /// The parts that run as separate processes, so that the memory of each can be measured.
 #[derive(Debug, Subcommand)]
 enum Role {
     #[command(hide = true)]
-    Gateway { backend: String },
+    Gateway {
+        backend: String,
+        origin: Option<String>,
+    },
     #[command(hide = true)]
     Device { db: PathBuf, url: String },
 }
@@ -64,7 +68,7 @@ enum Role {
 async fn main() -> anyhow::Result<()> {
     let Arguments { setup, work, role } = Arguments::parse();
     match role {
-        Some(Role::Gateway { backend }) => return gateway::serve(&backend).await,
+        Some(Role::Gateway { backend, origin }) => return gateway::serve(&backend, origin).await,
         Some(Role::Device { db, url }) => return device::sync_and_report(db, &url).await,
         None => {}
     }
@@ -84,6 +88,7 @@ async fn main() -> anyhow::Result<()> {
             Work::FanOut => work::fan_out::run(setup).await?,
             Work::Growth => work::growth::run(setup).await?,
             Work::History => work::sync::after_edits(setup).await?,
+            Work::Browser => work::browser::run(setup).await?,
         }
     }
     Ok(())

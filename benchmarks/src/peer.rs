@@ -8,16 +8,23 @@ use tokio::process::Command;
 use crate::process::{self, Server};
 use crate::{Setup, data};
 
-fn node(script: &str, dir: &Path) -> Command {
+/// Runs a script of the benchmark's folder in `dir`.
+pub(crate) fn node(script: &str, dir: &Path) -> Command {
     let mut command = Command::new("node");
     command
-        .arg(
-            Path::new(env!("CARGO_MANIFEST_DIR"))
-                .join("pouchdb")
-                .join(script),
-        )
+        .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join(script))
         .current_dir(dir);
     command
+}
+
+/// Writes the messages to `messages.jsonl` in `dir`, for the scripts to read.
+pub(crate) fn write_messages(dir: &Path, records: usize) -> Result<()> {
+    let lines: Vec<_> = data::messages(0..records)
+        .into_iter()
+        .map(|(_, json)| json)
+        .collect();
+    std::fs::write(dir.join("messages.jsonl"), lines.join("\n"))?;
+    Ok(())
 }
 
 /// The seconds that a `job` of `pouchdb/device.js` reports for `records` messages;
@@ -27,11 +34,7 @@ pub(crate) async fn run(setup: Setup, job: &str, records: usize) -> Result<Vec<f
         return Ok(Vec::new());
     }
     let dir = tempfile::tempdir()?;
-    let lines: Vec<_> = data::messages(0..records)
-        .into_iter()
-        .map(|(_, json)| json)
-        .collect();
-    std::fs::write(dir.path().join("messages.jsonl"), lines.join("\n"))?;
-    let server = Server::start(&mut node("server.js", dir.path())).await?;
-    process::json_of(node("device.js", dir.path()).args([job, &server.url])).await
+    write_messages(dir.path(), records)?;
+    let server = Server::start(&mut node("pouchdb/server.js", dir.path())).await?;
+    process::json_of(node("pouchdb/device.js", dir.path()).args([job, &server.url])).await
 }

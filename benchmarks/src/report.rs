@@ -43,6 +43,7 @@ pub(crate) enum Unit {
 impl Unit {
     fn show(self, value: f64) -> String {
         match self {
+            Self::PerSecond if value < 1000.0 => format!("{:.0}/s", (value / 10.0).round() * 10.0),
             Self::PerSecond => format!("{:.0}/s", (value / 100.0).round() * 100.0),
             Self::Seconds if value < 1e-3 => format!("{:.1} µs", value * 1e6),
             Self::Seconds if value < 1.0 => format!("{:.1} ms", value * 1e3),

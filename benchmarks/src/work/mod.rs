@@ -1,5 +1,6 @@
 //! The measurements. Each prints its own rows.
 
+pub(crate) mod browser;
 pub(crate) mod fan_out;
 pub(crate) mod growth;
 pub(crate) mod latency;

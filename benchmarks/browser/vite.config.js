@@ -1,0 +1,6 @@
+export default {
+  root: "page",
+  logLevel: "error",
+  worker: { format: "es" },
+  build: { outDir: "../dist", emptyOutDir: true },
+};
