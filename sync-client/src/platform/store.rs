@@ -1,11 +1,12 @@
 //! Shares the database between tasks: one writer, and a few readers that never wait for it.
 
+use std::any::Any;
 use std::ops::Deref;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::maybe_done;
+use futures_util::future::{BoxFuture, maybe_done};
 use parking_lot::Mutex;
 use synclane_core::{Error, ErrorKind, Result, Schema, WorkspaceId};
 use tokio::sync::{OwnedMutexGuard, Semaphore};
@@ -183,8 +184,12 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Writer) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        unbox(self.write_boxed(boxed(job)).await)
+    }
+
+    fn write_boxed(&self, job: Job<Writer>) -> BoxFuture<'_, Result<Output>> {
         let job = |shared: &Shared| shared.with_writer(|w| transaction::run(w, job));
-        self.in_turn(self.lock(), job).await
+        Box::pin(self.in_turn(self.lock(), job))
     }
 
     /// Runs `job` on a connection that sees only what is committed.
@@ -200,6 +205,10 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Db) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        unbox(self.read_boxed(boxed(job)).await)
+    }
+
+    fn read_boxed(&self, job: Job<Db>) -> BoxFuture<'_, Result<Output>> {
         let permit = Arc::clone(&self.reader_permits).acquire_owned();
         let job = |shared: &Shared| {
             let mut reader = shared.idle_readers.lock().pop();
@@ -207,8 +216,7 @@ impl Store {
             shared.idle_readers.lock().extend(reader);
             result
         };
-        self.in_turn(permit.map(|permit| permit.map_err(|_| closed())), job)
-            .await
+        Box::pin(self.in_turn(permit.map(|permit| permit.map_err(|_| closed())), job))
     }
 
     pub(crate) async fn progress(&self) -> Result<Progress> {
@@ -272,6 +280,23 @@ impl Store {
         self.notifier.committed(Changes::unknown());
         result
     }
+}
+
+/// Jobs and their outputs are boxed so that the code that schedules them is compiled once, and
+/// not once for every job. That matters most for the size of the WebAssembly module.
+type Job<On> = Box<dyn FnOnce(&mut On) -> Result<Output> + Send>;
+type Output = Box<dyn Any + Send>;
+
+fn boxed<On, T: Send + 'static>(
+    job: impl FnOnce(&mut On) -> Result<T> + Send + 'static,
+) -> Job<On> {
+    Box::new(|on| Ok(Box::new(job(on)?)))
+}
+
+fn unbox<T: 'static>(output: Result<Output>) -> Result<T> {
+    Ok(*output?
+        .downcast()
+        .expect("a job gives its own type of output"))
 }
 
 pub(crate) fn closed() -> Error {

@@ -98,7 +98,12 @@ fn connect(config: &Config, flags: OpenFlags) -> Result<Db> {
     db.0.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)
         .map_err(failed)?;
     if config.is_exclusive {
-        db.run_script("PRAGMA locking_mode = EXCLUSIVE; PRAGMA temp_store = MEMORY")?;
+        // SQLite's WebAssembly build would choose larger pages, which slow down small commits.
+        db.run_script(
+            "PRAGMA locking_mode = EXCLUSIVE;
+             PRAGMA temp_store = MEMORY;
+             PRAGMA page_size = 4096;",
+        )?;
     }
     format_of(&db).map(|_| db)
 }
