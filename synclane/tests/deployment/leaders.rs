@@ -1,6 +1,8 @@
 //! One process syncs a replica while others use it: it is frozen, its remote is changed, or
 //! its user signs out.
 
+use std::time::Duration;
+
 use synclane::{Connection, Replica, Status};
 
 use crate::support::*;
@@ -117,8 +119,11 @@ async fn a_follower_is_signed_out_as_soon_as_its_token_file_is_emptied_removed_o
             Some(token) => site.write("token", token),
             None => std::fs::remove_file(site.path("token")).unwrap(),
         }
-        // An idle stream would otherwise stay open for as long as the old token is valid.
-        becomes(&replica, Connection::Unauthorized).await;
+        // The provider reads the file again by itself after a minute, so waiting for as
+        // long as that would prove nothing.
+        let signed_out = becomes(&replica, Connection::Unauthorized);
+        let in_time = tokio::time::timeout(Duration::from_secs(45), signed_out).await;
+        in_time.expect("the follower should notice the change by itself");
         until("the stream ends", async || {
             server.metric("open_streams").await == 0
         })

@@ -7,17 +7,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
-use synclane::{Error, ErrorKind, ProviderBuilder, Result, Token, TokenRequest};
-use tokio::time::{Interval, MissedTickBehavior};
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use synclane::{
+    Error, ErrorKind, ProviderBuilder, Result, Token, TokenRequest, TokenSource, async_trait,
+};
+use tokio::sync::watch;
 
 use crate::exit::invalid;
+
+/// How often `sync --follow` reads the token file. Polling works on every file system.
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How to sign in to a gateway or to Convex.
 #[derive(Args)]
 pub(crate) struct Credentials {
     /// A file with the token, read again whenever a fresh one is needed; or set SYNCLANE_TOKEN
     #[arg(long, env = "SYNCLANE_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
+    #[arg(value_parser = PathBufValueParser::new().map(TokenFile::new))]
+    token_file: Option<TokenFile>,
 }
 
 impl Credentials {
@@ -25,40 +32,58 @@ impl Credentials {
     pub(crate) fn provider(&self, url: &str) -> Result<ProviderBuilder> {
         signed_in_provider(url, self.token_file.clone(), "SYNCLANE")
     }
-}
 
-/// Notices when the token file is changed, emptied or removed.
-pub(crate) struct TokenWatch<'a> {
-    file: Option<&'a Path>,
-    token: Option<String>,
-    ticks: Interval,
-}
-
-impl<'a> TokenWatch<'a> {
-    /// Reading a small file this often costs little, and works on every file system.
-    const INTERVAL: Duration = Duration::from_millis(500);
-
-    pub(crate) fn new(credentials: &'a Credentials) -> Self {
-        let file = credentials.token_file.as_deref();
-        let mut ticks = tokio::time::interval(Self::INTERVAL);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let token = file.and_then(|file| read_secret(file).ok());
-        Self { file, token, ticks }
-    }
-
-    /// Waits for the next change. Without a token file, it waits for ever.
-    pub(crate) async fn changed(&mut self) {
-        let Some(file) = self.file else {
+    /// Calls `on_change` whenever the token file is changed, emptied or removed. It never ends.
+    pub(crate) async fn watch(&self, on_change: impl Fn()) {
+        let Some(file) = &self.token_file else {
             return std::future::pending().await;
         };
+        let mut reads = file.last_read.subscribe();
         loop {
-            self.ticks.tick().await;
-            let token = read_secret(file).ok();
-            if token != self.token {
-                self.token = token;
-                return;
+            tokio::time::sleep(POLL_INTERVAL).await;
+            // The provider reports a file that it cannot read.
+            let _ = file.read();
+            if reads.borrow_and_update().has_changed() {
+                on_change();
             }
         }
+    }
+}
+
+/// A file that holds a token. Clones share what was last read from it.
+#[derive(Clone)]
+pub(crate) struct TokenFile {
+    path: PathBuf,
+    last_read: watch::Sender<Option<String>>,
+}
+
+impl TokenFile {
+    pub(crate) fn new(path: PathBuf) -> Self {
+        let last_read = watch::Sender::new(None);
+        Self { path, last_read }
+    }
+
+    /// Every read counts toward changes, also those of the provider. Otherwise a token that
+    /// is in the file only between two polls would stay in use unnoticed.
+    fn read(&self) -> Result<String> {
+        let read = read_secret(&self.path);
+        let token = read.as_ref().ok();
+        self.last_read.send_if_modified(|last| {
+            let has_changed = last.as_ref() != token;
+            *last = token.cloned();
+            has_changed
+        });
+        read
+    }
+}
+
+#[async_trait]
+impl TokenSource for TokenFile {
+    async fn token(&self, _: TokenRequest) -> Result<Option<Token>> {
+        let file = self.clone();
+        let read = tokio::task::spawn_blocking(move || file.read()).await;
+        let token = read.map_err(|_| invalid("the token file was not read"))??;
+        Ok(Some(Token::new(token)))
     }
 }
 
@@ -66,12 +91,15 @@ impl<'a> TokenWatch<'a> {
 /// environment variables that start with `prefix`.
 pub(crate) fn signed_in_provider(
     url: &str,
-    token_file: Option<PathBuf>,
+    token_file: Option<TokenFile>,
     prefix: &str,
 ) -> Result<ProviderBuilder> {
     let (key_name, token_name) = (format!("{prefix}_CONVEX_KEY"), format!("{prefix}_TOKEN"));
     let mut builder = ProviderBuilder::new(url);
-    let token = secret(token_file.as_deref(), &token_name)?;
+    let token = match &token_file {
+        Some(file) => Some(file.read()?),
+        None => secret(None, &token_name)?,
+    };
     if let Some(key) = secret(None, &key_name)?.filter(|_| token_file.is_none()) {
         builder = builder.with_convex_key(key);
     } else if token.is_none() && url.parse::<synclane::ProviderUrl>()?.provider_id() == "convex" {
@@ -80,14 +108,7 @@ pub(crate) fn signed_in_provider(
         )));
     }
     Ok(match (token_file, token) {
-        (Some(path), _) => builder.with_token_source(Arc::new(move |_: TokenRequest| {
-            let path = path.clone();
-            async move {
-                let read = tokio::task::spawn_blocking(move || read_secret(&path)).await;
-                let token = read.map_err(|_| invalid("the token file was not read"))??;
-                Ok(Some(Token::new(token)))
-            }
-        })),
+        (Some(file), _) => builder.with_token_source(Arc::new(file)),
         (None, Some(token)) => builder.with_token_source(Arc::new(Token::new(token))),
         (None, None) => builder,
     })

@@ -6,7 +6,7 @@ use synclane::{ErrorKind, SyncProvider};
 
 use super::sizes::Sizes;
 use super::{Backend, IfMissing, with};
-use crate::credentials::{self, Credentials};
+use crate::credentials::{self, Credentials, TokenFile};
 use crate::exit::{CommandResult, HintFor, Outcome};
 use crate::output::{count, note, print, print_json, progress_bar};
 
@@ -110,8 +110,11 @@ pub(crate) struct Copy {
 impl Copy {
     pub(crate) async fn run(self) -> CommandResult {
         // The source's secrets must not reach another host.
-        let to =
-            credentials::signed_in_provider(&self.to, self.to_token_file.clone(), "SYNCLANE_TO")?;
+        let to = credentials::signed_in_provider(
+            &self.to,
+            self.to_token_file.clone().map(TokenFile::new),
+            "SYNCLANE_TO",
+        )?;
         let from = self.credentials.provider(&self.from)?;
         let work = async |source: &dyn SyncProvider| {
             let copy = async |target: &dyn SyncProvider| self.copy(source, target).await;

@@ -12,7 +12,7 @@ use super::Db;
 use super::missing::report_missing;
 use super::outbox::{Entries, summary, written_values};
 use super::remote::Remote;
-use crate::credentials::{Credentials, TokenWatch};
+use crate::credentials::Credentials;
 use crate::exit::{CommandError, CommandResult, HintFor, Outcome, default_hint};
 use crate::output::{cell, count, note, print, print_json, progress_bar};
 use crate::shutdown;
@@ -92,7 +92,6 @@ impl Sync {
 
     async fn follow(&self, replica: &Replica, remote: &Remote) -> Result<(), CommandError> {
         let mut stopped = pin!(shutdown::requested()?);
-        let mut token = TokenWatch::new(&self.credentials);
         let opening = async {
             loop {
                 match remote.open(replica, &self.credentials, false).await {
@@ -111,12 +110,13 @@ impl Sync {
             () = &mut stopped => return Ok(()),
         };
         let (mut events, mut statuses) = (replica.events(), replica.watch_status());
+        let mut watching_token = pin!(self.credentials.watch(|| replica.credentials_changed()));
         replica.connect(provider.clone());
         let (mut shown, mut missing) = ((Connection::Disconnected, None), 0);
         loop {
             tokio::select! {
                 () = &mut stopped => break,
-                () = token.changed() => replica.credentials_changed(),
+                () = &mut watching_token => {}
                 Some(event) = events.next() => report_event(&event),
                 Some(Ok(status)) = statuses.next() => {
                     let now = (status.connection, status.problem);
