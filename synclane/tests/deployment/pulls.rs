@@ -24,7 +24,8 @@ impl Turnstile {
         let shared = turnstile.clone();
         let conduct = move |mut request: Relayed| {
             let mut is_held = false;
-            if request.route() == "pull" {
+            // A pull of a single change only identifies the server, and is let through.
+            if request.route() == "pull" && request.json()["limit"] != 1 {
                 let mut pulls = shared.0.lock();
                 request.rewrite(|pull| {
                     pulls.cursors.push(pull["cursor"].as_u64().unwrap());
