@@ -118,7 +118,10 @@ fn accept(
             Some(version),
         )
     };
-    if let Some(version) = record_version.filter(|_| entry.write.creates) {
+    // A put with no base acts as a create, if the create that it was written over has lost.
+    let is_whole = entry.write.payload().is_some() && entry.write.patch().is_none();
+    let creates = entry.write.creates || (is_whole && entry.write.base_version.is_zero());
+    if let Some(version) = record_version.filter(|_| creates) {
         outbox::base_later_edits_on(&w.db, entry, version)?;
     }
     let was_never_created = next.has_lost() && entry.write.creates && result.current.is_none();

@@ -190,15 +190,19 @@ fn size(w: &Writer, entry: &OutboxEntry, provider: &ProviderInfo) -> usize {
 }
 
 /// Fails the deletes whose cascade would take a record that their author saw under
-/// another parent. Says whether there were any.
+/// another parent, and blocks those that must first see whether a move succeeds. Says
+/// whether there were any.
 fn hold_overreaching_deletes(w: &mut Writer, picked: &[OutboxEntry]) -> Result<bool> {
     let mut has_held = false;
     for delete in picked {
         let is_undecided = delete.state.is(EntryState::Pending) && delete.state.version().is_none();
-        if is_undecided
-            && delete.write.may_cascade(&w.schema)
-            && let Some(record) = cascades::taken_unknowingly(&w.db, delete.id)?
-        {
+        if !is_undecided || !delete.write.may_cascade(&w.schema) {
+            continue;
+        }
+        if waits::add(&w.db, delete.unit, &waits::of_cascade(&w.db, delete.id)?)? {
+            waits::update_blocked(&w.db, delete.unit)?;
+            has_held = true;
+        } else if let Some(record) = cascades::taken_unknowingly(&w.db, delete.id)? {
             let reason = format!(
                 "deleting {} would also delete {record}, which was elsewhere when the delete was \
                  written; retry to delete both, or discard the delete",

@@ -72,9 +72,12 @@ pub(crate) fn discard(w: &mut Writer, id: i64) -> Result<()> {
         entry.state.name().needs_decision() || entry.state.is(EntryState::Pending)
     };
     let members = outbox::of_unit(&w.db, entry.unit)?;
-    let is_logged = members
-        .iter()
-        .any(|member| member.state.version().is_some());
+    // A provider without groups may take a part of a transaction and refuse the rest. Once
+    // that part is settled, the rest can be given up.
+    let has_failed = entry.state.is(EntryState::Failed);
+    let is_logged = members.iter().any(|member| {
+        member.state.version().is_some() && (member.state.name().is_open() || !has_failed)
+    });
     if !is_discardable(&entry) || is_logged {
         let state = Some(entry.state.name()).filter(|state| !(is_logged && state.is_open()));
         return invalid(format!(

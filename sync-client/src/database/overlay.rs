@@ -3,11 +3,12 @@
 use synclane_core::{Payload, Result};
 
 use super::writer::Writer;
+use crate::model::entry::EntryState;
 use crate::rules::bases::{self, Rebase};
 use crate::rules::entry::OutboxEntry;
 use crate::rules::overlay::{Cascade, replay};
 use crate::rules::record::Record;
-use crate::storage::{cascades, indexes, missing, outbox, records};
+use crate::storage::{cascades, indexes, missing, outbox, records, waits};
 
 /// Works out again what is visible of every stale record.
 pub(super) fn refresh(w: &mut Writer) -> Result<()> {
@@ -45,6 +46,7 @@ pub(super) fn lay(w: &mut Writer, mut record: Record, entries: &[OutboxEntry]) -
     )? {
         record.moved_after = Some(w.counters.last_entry);
     }
+    note_departures(w, &record, entries)?;
     let has_changed = replayed.visible != record.visible;
     record.visible = replayed.visible;
     record.is_overlaid = !entries.is_empty() || !replayed.cascades.is_empty();
@@ -63,6 +65,25 @@ pub(super) fn lay(w: &mut Writer, mut record: Record, entries: &[OutboxEntry]) -
     }
     if may_be_hidden || w.schema.is_referenced(&record.key.table) {
         pass_on(w, &record, &replayed.cascades)?;
+    }
+    Ok(())
+}
+
+/// The server may have the record under a parent that an unanswered write hides. That write
+/// is then a move, which may lose, so a delete of that parent must wait for its answer.
+fn note_departures(w: &Writer, record: &Record, entries: &[OutboxEntry]) -> Result<()> {
+    let confirmed = record.confirmed.payload.as_ref();
+    if confirmed.is_none() || !w.schema.has_references(&record.key.table) {
+        return Ok(());
+    }
+    for entry in entries {
+        let (state, write) = (entry.state.name(), &entry.write);
+        if matches!(state, EntryState::Pending | EntryState::InFlight) && !write.is_delete() {
+            let kept = write.parents(&w.schema, write.apply_to(confirmed)?.as_ref());
+            let mut left = write.parents(&w.schema, confirmed);
+            left.retain(|parent| !kept.contains(parent));
+            waits::add_departures(&w.db, entry.id, &left)?;
+        }
     }
     Ok(())
 }

@@ -152,7 +152,10 @@ fn swap_in(
     position: Position,
     horizon: Version,
 ) -> Result<()> {
-    let has_new_history = scan.heals || server != Server::Same;
+    // If the server accepts the replica's checkpoint after all, it has lost nothing. Another
+    // server must have answered for a moment.
+    let has_checkpoint = w.progress().position.checkpoint.is_some();
+    let has_new_history = server != Server::Same || (scan.heals && !has_checkpoint);
     // Parents that were deleted, and their tombstones compacted, while the replica was away.
     let mut deleted_parents = Vec::new();
     if has_new_history {

@@ -24,4 +24,5 @@ mod properties;
 mod queries;
 mod records;
 mod recovery;
+mod simulated;
 mod support;
