@@ -1,6 +1,6 @@
 //! A device: a real replica with its own clock, watched at every event.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
@@ -13,10 +13,11 @@ use tokio::task::{JoinSet, yield_now};
 use tokio::time::Instant;
 
 use super::network::{CALL_TIMEOUT, Link};
-use super::oracle::{Record, Sight};
+use super::oracle::{DeviceState, Record, Sight};
 use super::plan::pick;
+use super::violation::{Broken, Checked, Invariant};
 use super::world::World;
-use super::{Broken, Checked, Invariant};
+use crate::HarnessError;
 
 const HOUR: i64 = 60 * 60 * 1000;
 const START: i64 = 1_800_000_000_000;
@@ -44,6 +45,26 @@ pub(super) struct Device {
     syncing: JoinSet<()>,
 }
 
+/// A copy of a replica's file, with what the oracle knew of it then.
+pub(super) struct Backup {
+    pub(super) of: usize,
+    path: PathBuf,
+    state: DeviceState,
+}
+
+impl Backup {
+    /// Opens the copy on a device of its own.
+    pub(super) async fn open(self, world: &Arc<World>) -> Checked<Device> {
+        let index = world.oracle.lock().cloned(self.of, self.state);
+        world.say(
+            Some(index),
+            "opened a backup",
+            format_args!("of d{}", self.of),
+        );
+        Device::start(world, index, self.path).await
+    }
+}
+
 impl Device {
     pub(super) async fn start(world: &Arc<World>, index: usize, path: PathBuf) -> Checked<Self> {
         let clock = Clock {
@@ -60,7 +81,7 @@ impl Device {
         clock: Arc<Clock>,
     ) -> Checked<Self> {
         let replica = Replica::builder(path)
-            .with_workspace(&world.server.scope.workspace)
+            .with_workspace(&world.server.workspace)
             .with_schema(crate::schema())
             .with_clock(clock.clone())
             .with_call_timeout(CALL_TIMEOUT)
@@ -90,20 +111,51 @@ impl Device {
         Ok(device)
     }
 
-    /// Drops everything where it stands, and opens the file again.
-    pub(super) async fn crash(mut self) -> Checked<Self> {
+    /// Stops the device, and opens its file again.
+    pub(super) async fn crash(self) -> Checked<Self> {
         self.say("crashed", "");
+        let (world, index, clock) = (self.world.clone(), self.index, self.clock.clone());
         let path = self.replica.path().to_owned();
+        self.stop().await;
+        Self::open(world, index, path, clock).await
+    }
+
+    /// Drops the replica and its tasks wherever they are.
+    pub(super) async fn stop(mut self) {
         self.watcher.abort_all();
         self.syncing.abort_all();
         // This aborts the engine at its first poll, and is dropped before it can tidy up.
         let _ = poll_up_to(1, self.replica.disconnect());
         drop(self.replica);
         yield_now().await;
-        Self::open(self.world, self.index, path, self.clock).await
+    }
+
+    /// Copies the file and its write-ahead log, as a backup of a phone does.
+    pub(super) async fn back_up(&self) -> Checked<Backup> {
+        self.act(async |_| {
+            let (from, path) = (
+                self.replica.path(),
+                self.replica.path().with_file_name("backup.db"),
+            );
+            let log_of = |path: &Path| path.with_extension("db-wal");
+            std::fs::copy(from, &path).map_err(HarnessError::from)?;
+            if log_of(from).exists() {
+                std::fs::copy(log_of(from), log_of(&path)).map_err(HarnessError::from)?;
+            }
+            self.say("backed up its file", "");
+            Ok(Backup {
+                of: self.index,
+                path,
+                state: self.world.oracle.lock().devices[self.index].clone(),
+            })
+        })
+        .await
     }
 
     pub(super) async fn toggle_background(&mut self) {
+        if self.world.plan.link_capacity.is_some() {
+            return;
+        }
         self.is_connected = !self.is_connected;
         if self.is_connected {
             self.say("connected", "");
@@ -139,6 +191,12 @@ impl Device {
         self.clock.skew.store(skew, Ordering::Relaxed);
     }
 
+    /// The device's time, unless its clock is wrong by more than an hour.
+    pub(super) fn time_if_right(&self) -> Option<Timestamp> {
+        let is_right = self.clock.skew.load(Ordering::Relaxed).abs() <= HOUR;
+        is_right.then(|| self.clock.now())
+    }
+
     /// Lets the application see the replica and act on it, with no step of the engine
     /// between the two, so that the oracle knows just what the author of a write saw.
     pub(super) async fn act<T>(&self, act: impl AsyncFn(&Sight) -> Checked<T>) -> Checked<T> {
@@ -165,10 +223,7 @@ impl Device {
     }
 
     fn link(&self) -> Link {
-        Link {
-            world: self.world.clone(),
-            device: self.index,
-        }
+        Link::new(self.world.clone(), self.index)
     }
 }
 
@@ -215,11 +270,19 @@ fn look(world: &World, index: usize, replica: &Replica) -> Checked<Option<Sight>
 
 async fn read(world: &World, replica: &Replica) -> Result<Sight> {
     let mut sight = Sight {
+        id: replica.device().clone(),
         status: replica.status().await?,
         filter: replica.filter().await?,
         entries: replica.outbox().list(EntryFilter::all()).await?,
         records: Default::default(),
+        missing: Default::default(),
     };
+    if sight.status.missing > 0 {
+        for kept in replica.missing().list(0, 1000).await? {
+            let key = RecordKey::new(kept.table, kept.key);
+            sight.missing.insert(key, kept.payload.decode()?);
+        }
+    }
     for table in world.plan.tables {
         for (key, record) in replica.collection::<Record>(*table).list().await? {
             sight.records.insert(RecordKey::new(*table, key), record);

@@ -11,22 +11,31 @@
 //! ```
 //!
 //! A run uses what the provider declares and what its [`Backend`](crate::Backend)
-//! offers: references with P14, compaction with P15, restores with P16 and a backup.
+//! offers: references with P14, compaction with P15, other servers with P16, restores with
+//! P16 and a backup, and a hostile member with P21.
 
+// Each module uses only those that come after it here: run, settle, decisions, workload,
+// device, network, faults, operator, hostile, world, oracle, server, plan, violation, trace.
 mod decisions;
 mod device;
+mod faults;
+mod hostile;
 mod network;
+mod operator;
 mod oracle;
 mod plan;
 mod run;
 mod server;
+mod settle;
 mod trace;
+mod violation;
 mod workload;
 mod world;
 
 use std::collections::BTreeMap;
-use std::fmt;
 
+pub use self::trace::Trace;
+pub use self::violation::{Invariant, Violation};
 use crate::Harness;
 
 /// Runs devices against the provider of a [`Harness`], and checks every [`Invariant`].
@@ -79,86 +88,3 @@ impl Simulation {
         counts
     }
 }
-
-pub use self::trace::Trace;
-
-/// What every run must keep.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Invariant {
-    /// Where a replica has no write under way, it shows what the log says at its
-    /// cursor; and in the end that cursor is the head.
-    Converges,
-    /// Once the network is well and the application has decided, every outbox drains.
-    Drains,
-    /// Every write is logged exactly once, or its device says what became of it.
-    AppliesOnce,
-    /// No edit brings back a deleted record, and none lives under a deleted parent.
-    KeepsDeletes,
-    /// A transaction commits as one, and is seen as one outside a first scan.
-    KeepsTransactions,
-    /// A write shows at once, and a replaced value returns only by a rollback.
-    NeverFlickers,
-    /// Nothing panics or hangs, and no call fails without cause.
-    Runs,
-}
-
-/// A run that broke an invariant. With `{:#}` it prints its trace too.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Violation {
-    /// The seed that replays it.
-    pub seed: u64,
-    /// What was broken.
-    pub invariant: Invariant,
-    /// How.
-    pub detail: String,
-    /// All that led there.
-    pub trace: Trace,
-}
-
-impl fmt::Display for Violation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let seed = self.seed;
-        if f.alternate() {
-            writeln!(f, "{}", self.trace)?;
-        }
-        write!(f, "seed {seed} broke {:?}: {}", self.invariant, self.detail)?;
-        if f.alternate() {
-            write!(f, "\nreplay it with SYNCLANE_SEED={seed}")?;
-        }
-        Ok(())
-    }
-}
-
-impl std::error::Error for Violation {}
-
-/// A broken invariant, before it has its seed and trace.
-#[derive(Clone, Debug)]
-struct Broken(Invariant, String);
-
-type Checked<T = ()> = Result<T, Broken>;
-
-impl From<synclane_core::Error> for Broken {
-    fn from(error: synclane_core::Error) -> Self {
-        Self(Invariant::Runs, format!("{error:#}"))
-    }
-}
-
-impl From<crate::HarnessError> for Broken {
-    fn from(error: crate::HarnessError) -> Self {
-        Self(Invariant::Runs, format!("the backend failed: {error}"))
-    }
-}
-
-/// Returns the invariant as broken, unless the condition holds.
-macro_rules! require {
-    ($invariant:ident, $condition:expr, $($detail:tt)+) => {
-        let holds: bool = $condition;
-        if !holds {
-            let invariant = $crate::simulation::Invariant::$invariant;
-            return Err($crate::simulation::Broken(invariant, format!($($detail)+)));
-        }
-    };
-}
-use require;

@@ -6,79 +6,61 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::StreamExt;
+use parking_lot::Mutex;
 use synclane_core::{
-    Capabilities, CursorReport, Error, ErrorKind, Page, PageStream, ProviderInfo, PullRequest,
-    PushRequest, PushResponse, Result, SyncProvider, storage,
+    Capabilities, Capability, CursorReport, Error, ErrorKind, OpResult, Operation, Page,
+    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, SyncProvider,
+    storage,
 };
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::plan::pick;
+use super::faults::Fault;
+use super::hostile::HONEST_USER;
+use super::plan::{LONGEST_TRANSACTION, pick};
 use super::trace;
-use super::world::World;
+use super::violation::{Checked, require};
+use super::world::{Route, World};
 
 /// When a device gives up on a call. A late request takes up to three times as long.
 pub(super) const CALL_TIMEOUT: Duration = Duration::from_secs(4);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fault {
-    /// The request never arrives.
-    Dropped,
-    /// The server answers with an error, and does nothing.
-    Refused(ErrorKind),
-    /// The server does the work, and its sender never hears of it.
-    ReplyLost,
-    /// The server does the work, and then errs.
-    ErredAfter,
-    /// The reply takes seconds.
-    Slow,
-    /// A copy of the request arrives much later.
-    Repeated,
-    /// The request arrives long after its sender gave up.
-    Late,
-}
-
-impl Fault {
-    const ALL: [Self; 11] = [
-        Self::Dropped,
-        Self::Refused(ErrorKind::Backend),
-        Self::Refused(ErrorKind::RateLimited),
-        Self::Refused(ErrorKind::Unauthenticated),
-        Self::ReplyLost,
-        Self::ReplyLost,
-        Self::ErredAfter,
-        Self::Slow,
-        Self::Slow,
-        Self::Repeated,
-        Self::Late,
-    ];
-
-    fn name(self) -> &'static str {
-        match self {
-            Self::Dropped => "request dropped",
-            Self::Refused(_) => "error",
-            Self::ReplyLost => "reply lost",
-            Self::ErredAfter => "error after commit",
-            Self::Slow => "reply delayed",
-            Self::Repeated => "request repeated",
-            Self::Late => "request delayed",
-        }
-    }
-}
-
 /// The provider, as one device reaches it.
-#[derive(Clone)]
 pub(super) struct Link {
     pub(super) world: Arc<World>,
     pub(super) device: usize,
+    /// The value of [`Route::changes`] when the device last asked for the provider's info,
+    /// which it does to begin a sync.
+    greeted: Mutex<usize>,
+    /// The same, for its last pull that was answered.
+    pulled: Mutex<usize>,
 }
 
 impl Link {
+    pub(super) fn new(world: Arc<World>, device: usize) -> Self {
+        Self {
+            world,
+            device,
+            greeted: Mutex::new(0),
+            pulled: Mutex::new(0),
+        }
+    }
+
+    fn route(&self) -> Route {
+        self.world.route.lock().clone()
+    }
+
     fn is_offline(&self) -> bool {
-        self.world.weather.lock().offline.contains(&self.device)
+        // A device with no history to compare would rightly take a wrong server for its own.
+        let would_adopt = || {
+            let own = &self.world.oracle.lock().devices[self.device];
+            own.cursor().is_zero() || own.has_accepted
+        };
+        self.world.troubles.lock().offline.contains(&self.device)
+            || (self.route().stand_in.is_some() && would_adopt())
     }
 
     fn goes_wrong(&self) -> bool {
-        !self.world.weather.lock().is_calm
+        !self.world.troubles.lock().is_calm
             && self.world.draw(|rng| rng.f64()) < self.world.plan.faults
     }
 
@@ -101,21 +83,27 @@ impl Link {
             pending::<()>().await;
         }
         sleep(self.latency()).await;
-        Err(Error::new(ErrorKind::Unavailable, "the connection broke"))
+        Err(broke())
     }
 
-    /// Lets a request travel. It arrives whatever becomes of its sender.
+    /// Lets a request travel. It arrives whatever becomes of its sender, unless the server
+    /// that it was sent to is gone by then.
     fn send<T: Send + 'static>(
         &self,
         delay: Duration,
-        serve: impl FnOnce(&World) -> T + Send + 'static,
-    ) -> tokio::task::JoinHandle<T> {
+        serve: impl FnOnce(&World) -> Result<T> + Send + 'static,
+    ) -> tokio::task::JoinHandle<Result<T>> {
         let (world, arrival) = (self.world.clone(), Instant::now() + delay);
-        let last = &mut self.world.weather.lock().last_arrival;
+        let changes = self.route().changes;
+        let last = &mut self.world.troubles.lock().last_arrival;
         *last = Some(arrival).max(*last);
         tokio::spawn(async move {
             sleep_until(arrival).await;
-            serve(&world)
+            let is_same_server = world.route.lock().changes == changes;
+            match is_same_server {
+                true => serve(&world),
+                false => Err(broke()),
+            }
         })
     }
 
@@ -156,9 +144,46 @@ impl Link {
         }
     }
 
-    fn with_small_pages(&self, request: PullRequest) -> PullRequest {
+    /// The request as it reaches the server.
+    fn forward(&self, mut request: PullRequest) -> PullRequest {
+        request.scope.workspace = self.route().workspace();
         let limit = request.limit.min(self.world.plan.page_changes);
         request.with_limit(limit)
+    }
+
+    /// Whether the link breaks on this batch, for its size or for what it writes.
+    fn cannot_carry(&self, ops: &[Operation]) -> Option<&'static str> {
+        let firewalled = self.world.troubles.lock().firewalled.clone();
+        // Without groups a transaction is not marked, but the device still sends it whole.
+        let least = if self.world.has(Capability::Groups) {
+            1
+        } else {
+            LONGEST_TRANSACTION.into()
+        };
+        let is_too_large =
+            (self.world.plan.link_capacity).is_some_and(|most| ops.len() > most.max(least));
+        if ops.iter().any(|op| Some(op.record_key()) == firewalled) {
+            Some("batch firewalled")
+        } else if is_too_large && !unit_boundaries(ops).is_empty() {
+            Some("batch too large")
+        } else {
+            None
+        }
+    }
+
+    /// Shows the oracle a push as it leaves the device.
+    fn check(&self, request: &PushRequest, route: &Route) -> Checked {
+        let mut oracle = self.world.oracle.lock();
+        if *self.greeted.lock() == route.changes {
+            require!(
+                KeepsLastCopy,
+                route.stand_in.is_none(),
+                "d{} pushes to the wrong server",
+                self.device
+            );
+            oracle.check_destination(self.device, request)?;
+        }
+        oracle.sends(self.device, request)
     }
 
     /// The provider's own subscription. It is asked for a page only when one is due,
@@ -167,7 +192,9 @@ impl Link {
         let (world, device) = (&self.world, Some(self.device));
         Box::pin(async_stream::try_stream! {
             self.call("subscribe", |_| Ok(())).await?;
-            let (provider, restores) = (world.server.provider.lock().clone(), world.oracle.lock().history.restores());
+            let (provider, request) = (world.server.provider.lock().clone(), self.forward(request));
+            let server = || (world.oracle.lock().history.cuts(), self.route().changes);
+            let (subscribed_to, is_wrong_server) = (server(), self.route().stand_in.is_some());
             let mut pages = Feed(world, Some(Box::pin(async_stream::stream! {
                 for await page in provider.subscribe(request) {
                     yield page;
@@ -176,8 +203,9 @@ impl Link {
             let mut cursor = None;
             loop {
                 let moved = world.moved.notified();
-                let is_cut = self.is_offline() || restores != world.oracle.lock().history.restores();
-                if !is_cut && cursor >= Some(world.head()) {
+                let is_cut = self.is_offline() || server() != subscribed_to;
+                let head = if is_wrong_server { Default::default() } else { world.head() };
+                if !is_cut && cursor >= Some(head) {
                     moved.await;
                     // Commits that come close together share a page.
                     sleep(self.latency()).await;
@@ -223,43 +251,116 @@ impl Drop for Feed<'_> {
 
 #[async_trait]
 impl SyncProvider for Link {
-    async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        let device = self.device;
-        self.call("push", move |world| world.push(device, request))
-            .await
+    async fn push(&self, mut request: PushRequest) -> Result<PushResponse> {
+        let (world, device, route) = (&self.world, self.device, self.route());
+        world.note(self.check(&request, &route));
+        if let Some(cause) = self.cannot_carry(&request.ops) {
+            world.say(Some(device), cause, request.ops.len());
+            return self.silence().await;
+        }
+        // A new server breaks the old connections, unless a proxy hides the change.
+        let is_connected = match route.stand_in {
+            Some(_) => world.plan.blind_pushes,
+            None => *self.pulled.lock() == route.changes,
+        };
+        if !is_connected {
+            return self.silence().await;
+        }
+        request.scope.workspace = route.workspace();
+        if world.plan.hostile {
+            request.user.get_or_insert_with(|| HONEST_USER.into());
+        }
+        let serve = move |world: &World| match route.stand_in {
+            Some(_) => {
+                world.say(
+                    Some(device),
+                    "pushed to the wrong server",
+                    request.ops.len(),
+                );
+                world.ask(async |provider| provider.push(request).await)
+            }
+            None => push_or_defer(world, device, request),
+        };
+        self.call("push", serve).await
     }
 
     async fn pull(&self, request: PullRequest) -> Result<Page> {
-        let (device, request) = (self.device, self.with_small_pages(request));
+        let (device, request, route) = (self.device, self.forward(request), self.route());
         let serve = move |world: &World| {
-            let (cursor, scans) = (request.cursor, request.latest_only);
+            let (cursor, scans, limit) = (request.cursor, request.latest_only, request.limit);
             let page = world.ask(async |provider| provider.pull(request).await);
+            let changes = page.as_ref().map_or(0, |page| page.changes.len());
+            if limit > 1 && (world.plan.link_capacity).is_some_and(|most| changes > most) {
+                world.say(
+                    Some(device),
+                    "page too large",
+                    format_args!("{changes} of {limit}"),
+                );
+                return Err(broke());
+            }
+            // A read from the start is a scan too, since compaction may have thinned it.
+            if scans || cursor.is_zero() {
+                let head = world.head();
+                world.oracle.lock().devices[device].scanned_to = head;
+            }
             let told =
                 (page.as_ref()).map_or_else(|error| format!("{:?}", error.kind()), trace::page);
             let kind = if scans { "scanned" } else { "pulled" };
             world.say(Some(device), kind, format_args!("from v{cursor}: {told}"));
-            page
+            Ok(page)
         };
-        self.call("pull", serve).await
+        let page = self.call("pull", serve).await?;
+        *self.pulled.lock() = route.changes;
+        page
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
         // A provider that declares nothing most likely polls, which is quicker in virtual time.
         match self.world.server.info.capabilities == Capabilities::default() {
             true => storage::poll(self, request, Duration::from_secs(1)),
-            false => self.follow(self.with_small_pages(request)),
+            false => self.follow(request),
         }
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
         let mut info = self.world.server.info.clone();
         info.limits.batch_ops = info.limits.batch_ops.min(self.world.plan.batch_ops);
+        *self.greeted.lock() = self.route().changes;
         self.call("info", |_| Ok(info)).await
     }
 
-    async fn report_cursor(&self, report: CursorReport) -> Result<()> {
+    async fn report_cursor(&self, mut report: CursorReport) -> Result<()> {
+        report.scope.workspace = self.route().workspace();
         let serve =
             |world: &World| world.ask(async |provider| provider.report_cursor(report).await);
         self.call("report", serve).await
     }
+}
+
+fn broke() -> Error {
+    Error::new(ErrorKind::Unavailable, "the connection broke")
+}
+
+/// The places at which a batch can be split without splitting a transaction.
+fn unit_boundaries(ops: &[Operation]) -> Vec<usize> {
+    let starts_unit = |at: &usize| ops[*at].group.is_none() || ops[*at].group != ops[at - 1].group;
+    (1..ops.len()).filter(starts_unit).collect()
+}
+
+/// A server that bounds the work of a push judges only its start, and defers the rest.
+fn push_or_defer(world: &World, device: usize, mut request: PushRequest) -> Result<PushResponse> {
+    let cut =
+        (world.plan.defers).then(|| world.draw(|rng| rng.choice(unit_boundaries(&request.ops))));
+    let deferred = cut
+        .flatten()
+        .map_or(Vec::new(), |at| request.ops.split_off(at));
+    let mut response = world.push(Some(device), request)?;
+    let error = Error::new(ErrorKind::RateLimited, "send the rest of the batch again");
+    for op in deferred {
+        world.say(Some(device), "deferred", trace::short(&op.stamp.op_id));
+        response
+            .results
+            .push(OpResult::rejected(op.stamp.op_id, &error));
+    }
+    Ok(response)
 }

@@ -14,6 +14,8 @@ pub(super) const REFERENCES: [(&str, &str, &str); 4] = [
     ("folders", "parent_id", "folders"),
 ];
 
+pub(super) const LONGEST_TRANSACTION: u8 = 3;
+
 pub(super) const PROJECT: &str = "p";
 
 #[derive(Clone, Debug)]
@@ -33,6 +35,38 @@ pub(super) struct Plan {
     pub(super) filters: bool,
     pub(super) compacts: bool,
     pub(super) restores: bool,
+    /// A wrong server answers for a while, now and then.
+    pub(super) stand_ins: bool,
+    /// A push can reach that server before the device has had a chance to pull from it.
+    pub(super) blind_pushes: bool,
+    pub(super) moves_to: Option<Move>,
+    pub(super) file_backup: Option<FileBackup>,
+    /// The link breaks on a page or a batch with more changes than this, unless it cannot be
+    /// made smaller. Devices then sync only once at a time.
+    pub(super) link_capacity: Option<usize>,
+    pub(super) firewall: bool,
+    /// The server judges only the start of some batches, and asks for the rest again.
+    pub(super) defers: bool,
+    pub(super) hostile: bool,
+}
+
+/// The server that takes over for good.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Move {
+    Empty,
+    Unrelated,
+    Copy,
+    /// A copy that lacks the last writes.
+    EarlyCopy,
+}
+
+/// What becomes of a backup of a replica's file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum FileBackup {
+    /// It replaces the file.
+    RolledBack,
+    /// It is opened on another device, while the first goes on.
+    Cloned,
 }
 
 impl Plan {
@@ -57,6 +91,13 @@ impl Plan {
             (true, false) => 3,
             (true, true) => TABLES.len(),
         };
+        const MOVES: [Move; 4] = [Move::Empty, Move::Unrelated, Move::Copy, Move::EarlyCopy];
+        const BACKUPS: [FileBackup; 2] = [FileBackup::RolledBack, FileBackup::Cloned];
+        // A run has at most one of these, so that the oracle can be strict about each.
+        let (upheaval, checks_history) = (rng.u8(..10), has(Capability::HistoryCheck));
+        let stand_ins = upheaval == 0 && checks_history;
+        let moves = matches!(upheaval, 1 | 2) && checks_history;
+        let backs_up_file = matches!(upheaval, 3 | 4);
         Self {
             devices: rng.usize(2..=3),
             tables: pick(rng, &TABLES[..usable]),
@@ -71,13 +112,26 @@ impl Plan {
             refuses: rng.u8(..3) == 0,
             filters: rng.u8(..3) == 0,
             compacts: rng.bool() && has(Capability::Retention),
-            restores: rng.u8(..3) == 0 && has(Capability::HistoryCheck),
+            restores: rng.u8(..3) == 0 && checks_history && !backs_up_file,
+            stand_ins,
+            blind_pushes: rng.u8(..3) == 0 && stand_ins,
+            moves_to: moves.then(|| pick(rng, &MOVES)),
+            file_backup: backs_up_file.then(|| pick(rng, &BACKUPS)),
+            link_capacity: (rng.u8(..6) == 0).then(|| rng.usize(1..=4)),
+            firewall: rng.u8(..8) == 0,
+            defers: rng.u8(..5) == 0,
+            hostile: rng.u8(..5) == 0 && has(Capability::Safeguards),
         }
     }
 
     pub(super) fn key(&self, rng: &mut Rng) -> RecordKey {
         RecordKey::new(pick(rng, self.tables), rng.u8(..self.keys).to_string())
     }
+}
+
+/// Whether records of the key's table can have parents.
+pub(super) fn is_child(key: &RecordKey) -> bool {
+    REFERENCES.iter().any(|(child, ..)| *child == key.table)
 }
 
 /// A project is fixed for the life of a key, so here it follows from the key.

@@ -1,4 +1,4 @@
-//! One run: a storm of steps, then calm until all is settled, then the audit.
+//! One run: random steps with faults, then calm until all is settled, then the audit.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
@@ -6,24 +6,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use synclane_core::{Scope, WorkspaceId};
 use tokio::runtime::Builder;
 use tokio::task::yield_now;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::device::Device;
+use super::device::{Backup, Device};
 use super::oracle::Oracle;
-use super::plan::{Plan, pick};
-use super::server::{Io, Server};
-use super::world::World;
-use super::{Broken, Checked, Invariant, Trace, Violation, require};
+use super::plan::{FileBackup, Plan, pick};
+use super::server::{Io, Server, fresh_workspace};
+use super::settle::settle;
+use super::trace::Trace;
+use super::violation::{Broken, Checked, Invariant, Violation};
+use super::world::{Route, World};
 use crate::{Backend, Harness, HarnessError};
-
-/// An engine looks this often whether its subscription has silently died.
-const LONGEST_SILENCE: Duration = Duration::from_secs(70);
-
-/// How much virtual time the devices get to settle.
-const PATIENCE: Duration = Duration::from_secs(600);
 
 pub(super) fn run(harness: &Harness, seed: u64, steps: usize) -> Result<Trace, Box<Violation>> {
     let mut trace = Trace::default();
@@ -77,8 +72,7 @@ fn connect(io: &Io, backend: &Arc<dyn Backend>) -> Checked<Server> {
         backend: backend.clone(),
         provider: provider.into(),
         info,
-        // A server may outlive the run, and see the same seed again.
-        scope: Scope::new(format!("conformance-{}", WorkspaceId::random())),
+        workspace: fresh_workspace(),
     })
 }
 
@@ -92,13 +86,20 @@ fn simulate(server: Server, seed: u64, steps: usize, keep: impl FnOnce(&World)) 
     let runtime = runtime.map_err(HarnessError::from)?;
 
     let mut rng = Rng::with_seed(seed);
+    let plan = Plan::draw(&mut rng, &server.info);
+    let route = Route {
+        home: server.workspace.clone(),
+        stand_in: None,
+        changes: 0,
+    };
     let world = Arc::new(World {
-        plan: Plan::draw(&mut rng, &server.info),
-        oracle: Oracle::new(server.info.clone()).into(),
+        oracle: Oracle::new(server.info.clone(), plan.devices).into(),
+        route: route.into(),
+        plan,
         server,
         began: runtime.block_on(async { Instant::now() }),
         rng: rng.into(),
-        weather: Default::default(),
+        troubles: Default::default(),
         moved: Default::default(),
         delivered: Default::default(),
         trace: Default::default(),
@@ -120,11 +121,30 @@ async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
     for index in 0..world.plan.devices {
         devices.push(Device::start(world, index, folder.join(format!("{index}.db"))).await?);
     }
+    let plan = &world.plan;
     let backup_at = world.draw(|rng| rng.usize(..=steps / 2));
-    let mut has_backup = false;
+    let move_at = world.draw(|rng| rng.usize(steps / 6..=steps * 3 / 4));
+    let use_file_at = backup_at + 1 + world.draw(|rng| rng.usize(..=steps / 3));
+    let (mut has_backup, mut file) = (false, None);
+    if plan.firewall {
+        world.troubles.lock().firewalled = Some(world.draw(|rng| plan.key(rng)));
+    }
     for step in 0..steps {
-        if world.plan.restores && step == backup_at {
+        if let Some(kind) = plan.moves_to.filter(|_| step == move_at) {
+            for device in &devices {
+                device.sight().await?;
+            }
+            // A backup of the old server is of no use to the new one.
+            has_backup &= !world.move_server(kind)?;
+        }
+        if plan.restores && step == backup_at {
             has_backup = world.back_up()?;
+        }
+        if plan.file_backup.is_some() && step == backup_at {
+            file = Some(devices[0].back_up().await?);
+        }
+        if let Some(backup) = file.take_if(|_| step == use_file_at) {
+            use_backup(world, &mut devices, backup).await?;
         }
         let device = devices.swap_remove(world.draw(|rng| rng.usize(..devices.len())));
         devices.push(take_step(world, device, has_backup).await?);
@@ -135,9 +155,21 @@ async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
     let mut sights = Vec::new();
     devices.sort_by_key(|device| device.index);
     for device in &devices {
-        sights.push(device.sight().await?);
+        sights.push((device.index, device.sight().await?));
     }
     world.oracle.lock().audit(&sights)
+}
+
+/// Opens the backup of a replica's file, in place of the original or beside it.
+async fn use_backup(world: &Arc<World>, devices: &mut Vec<Device>, backup: Backup) -> Checked {
+    let original = devices.iter().position(|device| device.index == backup.of);
+    if let Some(at) = original.filter(|_| world.plan.file_backup == Some(FileBackup::RolledBack)) {
+        devices[at].sight().await?;
+        devices[at].say("lost its file", "");
+        devices.swap_remove(at).stop().await;
+    }
+    devices.push(backup.open(world).await?);
+    Ok(())
 }
 
 async fn take_step(world: &World, mut device: Device, has_backup: bool) -> Checked<Device> {
@@ -155,16 +187,22 @@ async fn take_step(world: &World, mut device: Device, has_backup: bool) -> Check
         51..55 if plan.filters => device.change_filter().await?,
         55..61 if plan.compacts => world.compact()?,
         61..64 if has_backup => world.restore()?,
+        64..70 if plan.stand_ins => world.toggle_stand_in()?,
+        70..74 if plan.hostile => world.act_hostile()?,
+        74..84 if device.accept_new_server().await? => {}
+        84..90 if device.sight().await?.status.missing > 0 => {
+            device.decide_on_missing(false).await?
+        }
         _ => device.write().await?,
     }
     Ok(device)
 }
 
 fn toggle_network(world: &World, device: &Device) {
-    if world.weather.lock().offline.insert(device.index) {
+    if world.troubles.lock().offline.insert(device.index) {
         return device.say("offline", "");
     }
-    world.weather.lock().offline.remove(&device.index);
+    world.troubles.lock().offline.remove(&device.index);
     device.say("online", "");
     if world.one_in(2) {
         device.replica.network_is_back();
@@ -173,7 +211,7 @@ fn toggle_network(world: &World, device: &Device) {
 
 fn toggle_refusal(world: &World) {
     let key = world.draw(|rng| world.plan.key(rng));
-    let refused = &mut world.weather.lock().refused;
+    let refused = &mut world.troubles.lock().refused;
     if refused.is_empty() {
         world.say(None, "refuses", &key);
         refused.insert(key);
@@ -196,54 +234,4 @@ async fn pause(world: &World) {
     for _ in 0..world.draw(|rng| rng.u8(..6)) {
         yield_now().await;
     }
-}
-
-/// Ends all trouble, and waits for every device to have all and owe nothing. A
-/// background engine gets no nudge: it must come back by itself.
-async fn settle(world: &World, devices: &mut [Device]) -> Checked {
-    world.say(None, "calm", "");
-    let last_arrival = {
-        let mut weather = world.weather.lock();
-        weather.is_calm = true;
-        weather.offline.clear();
-        weather.refused.clear();
-        weather.last_arrival
-    };
-    sleep_until(last_arrival.unwrap_or(world.began) + Duration::from_millis(1)).await;
-    // Until it has asked, a device can be at the head of a history that is gone.
-    if world.oracle.lock().history.restores() > 0 {
-        for _ in 0..2 {
-            let idle = devices.iter_mut().filter(|device| !device.is_connected);
-            idle.for_each(Device::start_sync);
-            sleep(LONGEST_SILENCE / 2).await;
-        }
-    }
-    let began = Instant::now();
-    for round in 1.. {
-        let mut unsettled = None;
-        for device in devices.iter_mut() {
-            let status = device.sight().await?.status;
-            for _ in 0..status.failed + status.conflicts {
-                device.decide(round > 5).await?;
-            }
-            if !status.is_synced() || status.needs_decision() || status.cursor != world.head() {
-                unsettled = Some((device.index, status));
-                if !device.is_connected {
-                    device.start_sync();
-                }
-            }
-        }
-        world.verdict()?;
-        let Some((index, status)) = unsettled else {
-            break;
-        };
-        let head = world.head();
-        require!(
-            Drains,
-            began.elapsed() < PATIENCE,
-            "d{index} is stuck, with the head at v{head}: {status:?}"
-        );
-        sleep(Duration::from_millis(500) * round).await;
-    }
-    Ok(())
 }

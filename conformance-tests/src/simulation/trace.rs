@@ -55,6 +55,7 @@ pub(super) fn operation(op: &Operation, result: &OpResult) -> String {
     let mut text = format!("{id} {} {key} {payload} clock {clock}", op.kind);
     text.extend(op.unset.iter().map(|name| format!(" unset {name}")));
     text.extend(op.base_version.map(|base| format!(" base v{base}")));
+    text.extend(op.seen_version.map(|seen| format!(" seen v{seen}")));
     text.extend(op.on_conflict.map(|policy| format!(" {policy}")));
     text.extend(op.group.as_ref().map(|id| format!(" group {id:.4}")));
     text.extend([" => ", result.status.as_str()]);
@@ -67,7 +68,16 @@ pub(super) fn operation(op: &Operation, result: &OpResult) -> String {
 pub(super) fn change(change: &Change) -> String {
     let payload = change.live_payload().map_or("deleted", Payload::as_str);
     let (key, clock) = (change.record_key(), change.stamp.clock);
-    format!("v{} {key} {payload} clock {clock}", change.version)
+    let mut text = format!("v{} {key} {payload} clock {clock}", change.version);
+    for replaced in &change.replaced {
+        let _ = write!(
+            text,
+            " replacing {} {:?}",
+            short(&replaced.op_id),
+            replaced.fields
+        );
+    }
+    text
 }
 
 pub(super) fn page(page: &Page) -> String {

@@ -1,21 +1,21 @@
-//! What users write: few keys, so that they collide, and no value twice, so that
-//! each can be traced to its write.
+//! What users write. There are few keys, so that writes collide. Nearly every value is
+//! written only once, so that it can be traced to its write.
 
 use serde_json::Value;
 use synclane_client::{Collection, EntryId, Filter};
 use synclane_core::{Capability, ConflictPolicy, ErrorKind, Patch, Payload, RecordKey, Result};
 
 use super::device::Device;
-use super::oracle::{Edit, Record, Sight, Write};
-use super::plan::{PROJECT, REFERENCES, pick, project_of};
-use super::{Checked, require};
+use super::oracle::{Edit, Record, Records, Sight, Write};
+use super::plan::{LONGEST_TRANSACTION, PROJECT, REFERENCES, is_child, pick, project_of};
+use super::violation::{Checked, require};
 
 /// A write that is about to be made.
 struct Intent {
     key: RecordKey,
     edit: Edit,
     policy: Option<ConflictPolicy>,
-    saw_record: bool,
+    saw: Option<Record>,
     collection: Collection<Record>,
 }
 
@@ -25,7 +25,7 @@ impl Device {
             let Some(key) = self.key_to_write(sight) else {
                 return Ok(());
             };
-            let intent = self.intend(sight.records.contains_key(&key), key, true);
+            let intent = self.intend(sight.records.get(&key).cloned(), key, true);
             let (collection, key) = (&intent.collection, &intent.key.key);
             let written = match &intent.edit {
                 Edit::Put(record) => collection.put(key, record).await,
@@ -36,12 +36,12 @@ impl Device {
                 return Ok(());
             };
             match handle.entries().next() {
-                Some(entry) => self.wrote("wrote", intent, entry),
+                Some(entry) => self.wrote("wrote", vec![(intent, entry)], sight)?,
                 None => {
                     let key = intent.key;
                     require!(
                         AppliesOnce,
-                        !intent.saw_record,
+                        intent.saw.is_none(),
                         "a write to {key} got no entry"
                     );
                 }
@@ -55,12 +55,12 @@ impl Device {
     pub(super) async fn transact(&self) -> Checked {
         self.act(async |sight| {
             let (mut tx, mut intents) = (self.replica.transaction().await?, Vec::new());
-            for _ in 0..self.world.draw(|rng| rng.u8(2..=3)) {
+            for _ in 0..self.world.draw(|rng| rng.u8(2..=LONGEST_TRANSACTION)) {
                 let Some(key) = self.key_to_write(sight) else {
                     continue;
                 };
                 let table = self.replica.collection::<Record>(&key.table);
-                let intent = self.intend(tx.get(&table, &key.key).await?.is_some(), key, false);
+                let intent = self.intend(tx.get(&table, &key.key).await?, key, false);
                 let (collection, key) = (&intent.collection, &intent.key.key);
                 let written = match &intent.edit {
                     Edit::Put(record) => tx.put(collection, key, record).await,
@@ -80,15 +80,9 @@ impl Device {
                 entries.len() == writes,
                 "{writes} writes became {entries:?}"
             );
-            self.world
-                .oracle
-                .lock()
-                .transactions
-                .push((self.index, entries.clone()));
-            for (intent, entry) in intents.into_iter().zip(entries) {
-                self.wrote("wrote in a transaction", intent, entry);
-            }
-            Ok(())
+            (self.world.oracle.lock().devices[self.index].transactions).push(entries.clone());
+            let writes = intents.into_iter().zip(entries).collect();
+            self.wrote("wrote in a transaction", writes, sight)
         })
         .await
     }
@@ -116,9 +110,9 @@ impl Device {
         keys.find(|key| sight.holds(key))
     }
 
-    fn intend(&self, saw_record: bool, key: RecordKey, may_delete_unseen: bool) -> Intent {
+    fn intend(&self, saw: Option<Record>, key: RecordKey, may_delete_unseen: bool) -> Intent {
         let world = &self.world;
-        let edit = match (saw_record, world.draw(|rng| rng.u8(..10))) {
+        let edit = match (saw.is_some(), world.draw(|rng| rng.u8(..10))) {
             (false, 0) if may_delete_unseen => Edit::Delete,
             (false, _) | (true, 0..2) => Edit::Put(self.fresh_record(&key.table)),
             (true, 2..4) => Edit::Delete,
@@ -135,6 +129,7 @@ impl Device {
                 Edit::Patch(set, Vec::from_iter(unsets.then(|| "b".into())))
             }
         };
+        let edit = self.same_as_another(&key, saw.is_some()).unwrap_or(edit);
         let policy = world.draw(|rng| rng.choice(world.plan.policies).copied());
         let mut collection = self.replica.collection(&key.table);
         if let Some(policy) = policy {
@@ -150,9 +145,26 @@ impl Device {
             key,
             edit,
             policy,
-            saw_record,
+            saw,
             collection,
         }
+    }
+
+    /// Now and then, the very edit that another device made to the record last.
+    fn same_as_another(&self, key: &RecordKey, sees_record: bool) -> Option<Edit> {
+        if !self.world.one_in(12) {
+            return None;
+        }
+        let mut oracle = self.world.oracle.lock();
+        let other = &oracle.devices[(self.index + 1) % oracle.devices.len()];
+        let edit = other
+            .writes
+            .iter()
+            .rfind(|write| write.key == *key)?
+            .edit
+            .clone();
+        oracle.may_repeat(&edit);
+        (sees_record || matches!(edit, Edit::Put(_))).then_some(edit)
     }
 
     /// A record with a value that was never written, under parents drawn at random.
@@ -168,25 +180,38 @@ impl Device {
         record
     }
 
-    fn wrote(&self, kind: &'static str, intent: Intent, entry: EntryId) {
-        let Intent {
-            key,
-            edit,
-            policy,
-            saw_record,
-            ..
-        } = intent;
-        let named = policy.map_or("", ConflictPolicy::as_str);
-        self.say(kind, format_args!("#{entry} {key} {edit} {named}"));
-        let write = Write {
-            device: self.index,
-            entry,
-            key,
-            edit,
-            saw_record,
-            insists: policy == Some(ConflictPolicy::ClientWins),
-        };
-        self.world.oracle.lock().writes.push(write);
+    /// Tells the oracle of writes that were made together, after `sight`.
+    fn wrote(&self, kind: &'static str, writes: Vec<(Intent, EntryId)>, sight: &Sight) -> Checked {
+        let (mut shown, mut written): (Records, Vec<_>) = (sight.records.clone(), Vec::new());
+        for (intent, entry) in writes {
+            let Intent {
+                key,
+                edit,
+                policy,
+                saw,
+                ..
+            } = intent;
+            let named = policy.map_or("", ConflictPolicy::as_str);
+            self.say(kind, format_args!("#{entry} {key} {edit} {named}"));
+            if sight.entries.iter().any(|earlier| earlier.id == entry) {
+                self.world.trace.lock().count("folded");
+            }
+            edit.apply(&key, &mut shown);
+            let write = Write {
+                entry,
+                insists: policy == Some(ConflictPolicy::ClientWins),
+                saw,
+                was_writing: sight.is_writing(&key) || written.contains(&key),
+                spared: shown.clone(),
+                cursor: sight.status.cursor,
+                at: self.time_if_right(),
+                key: key.clone(),
+                edit,
+            };
+            written.push(key);
+            self.world.oracle.lock().wrote(self.index, write, sight)?;
+        }
+        Ok(())
     }
 }
 
@@ -196,11 +221,8 @@ fn patch(set: &Record, unset: &[String]) -> Result<Patch> {
 
 /// A device may refuse a write under a deleted parent.
 fn unless_refused<T>(written: Result<T>, intent: &Intent) -> Checked<Option<T>> {
-    let has_parents = REFERENCES
-        .iter()
-        .any(|(child, ..)| *child == intent.key.table);
     match written {
-        Err(error) if error.kind() == ErrorKind::NotFound && has_parents => Ok(None),
+        Err(error) if error.kind() == ErrorKind::NotFound && is_child(&intent.key) => Ok(None),
         written => Ok(Some(written?)),
     }
 }

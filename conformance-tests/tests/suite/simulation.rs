@@ -5,7 +5,13 @@ mod memory;
 #[path = "../support/plain.rs"]
 mod plain;
 
+use synclane_conformance::Harness;
 use synclane_conformance::simulation::{Invariant, Simulation, Violation};
+use synclane_core::storage::Rules;
+use synclane_core::{
+    MemoryProvider, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result,
+    SyncProvider, async_trait,
+};
 
 use crate::faulty::{Bug, Faulty};
 
@@ -36,6 +42,22 @@ fn devices_keep_every_invariant_under_every_trouble() {
         "retried",
         "discarded",
         "resolved",
+        "folded",
+        "wrong server",
+        "replaced",
+        "moved to a copy",
+        "refills the server",
+        "takes the server's state",
+        "put back",
+        "forgot",
+        "lost its file",
+        "opened a backup",
+        "page too large",
+        "batch too large",
+        "batch firewalled",
+        "deferred",
+        "highest clock",
+        "borrowed device id",
     ] {
         assert!(counts.contains_key(trouble), "no run had {trouble:?}");
     }
@@ -58,10 +80,14 @@ fn a_seed_replays_exactly() {
 }
 
 fn first_violation(bug: Bug, invariant: Invariant) -> Box<Violation> {
-    let simulation = Simulation::new(Faulty::harness(bug));
-    let mut violations = (0..100).filter_map(|seed| simulation.run(seed).err());
-    (violations.find(|violation| violation.invariant == invariant))
+    violation_on(Faulty::harness(bug), invariant)
         .unwrap_or_else(|| panic!("{bug:?} never broke {invariant:?}"))
+}
+
+fn violation_on(harness: Harness, invariant: Invariant) -> Option<Box<Violation>> {
+    let simulation = Simulation::new(harness);
+    let mut violations = (0..100).filter_map(|seed| simulation.run(seed).err());
+    violations.find(|violation| violation.invariant == invariant)
 }
 
 #[test]
@@ -87,4 +113,68 @@ fn a_violation_tells_its_seed_and_its_story_and_replays() {
 
     let again = Simulation::new(Faulty::harness(Bug::PageSplitsAGroup)).run(violation.seed);
     assert_eq!(again.unwrap_err().trace, violation.trace);
+}
+
+/// The memory provider behind a proxy that removes something from each request.
+struct Stripped {
+    provider: MemoryProvider,
+    from_push: fn(&mut PushRequest),
+    from_pull: fn(&mut PullRequest),
+}
+
+#[async_trait]
+impl SyncProvider for Stripped {
+    async fn push(&self, mut request: PushRequest) -> Result<PushResponse> {
+        (self.from_push)(&mut request);
+        self.provider.push(request).await
+    }
+
+    async fn pull(&self, mut request: PullRequest) -> Result<Page> {
+        (self.from_pull)(&mut request);
+        self.provider.pull(request).await
+    }
+
+    fn subscribe(&self, mut request: PullRequest) -> PageStream<'_> {
+        (self.from_pull)(&mut request);
+        self.provider.subscribe(request)
+    }
+
+    async fn info(&self) -> Result<ProviderInfo> {
+        self.provider.info().await
+    }
+}
+
+fn breaks(
+    invariant: Invariant,
+    from_push: fn(&mut PushRequest),
+    from_pull: fn(&mut PullRequest),
+) -> bool {
+    let harness = Harness::new(move |schema| async move {
+        Ok(Stripped {
+            provider: MemoryProvider::with_rules(Rules::new(schema)?),
+            from_push,
+            from_pull,
+        })
+    });
+    violation_on(harness, invariant).is_some()
+}
+
+#[test]
+fn a_server_that_ignores_checkpoints_costs_a_device_its_last_copy() {
+    let ignore = |request: &mut PullRequest| request.checkpoint = None;
+    assert!(breaks(Invariant::KeepsLastCopy, |_| {}, ignore));
+}
+
+#[test]
+fn a_server_that_ignores_users_lets_a_member_borrow_a_device_id() {
+    let ignore = |request: &mut PushRequest| request.user = Some("ada".into());
+    assert!(breaks(Invariant::ResistsMembers, ignore, |_| {}));
+}
+
+#[test]
+fn a_server_that_ignores_what_a_writer_had_seen_leaves_losses_unreported() {
+    let ignore = |request: &mut PushRequest| {
+        request.ops.iter_mut().for_each(|op| op.seen_version = None);
+    };
+    assert!(breaks(Invariant::ReportsLosses, ignore, |_| {}));
 }

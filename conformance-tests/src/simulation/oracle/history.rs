@@ -1,16 +1,16 @@
-//! All that the server ever logged and answered, which compaction does not touch.
+//! Everything that the server ever logged and answered. Compaction does not touch this copy.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use synclane_client::Entry;
 use synclane_core::{
-    Capability, Change, GroupId, OpId, OpResult, OpStatus, Operation, ProviderInfo, RecordKey,
-    Version,
+    Capability, Change, GroupId, OpId, OpResult, OpStatus, Operation, OperationKind, ProviderInfo,
+    PushRequest, RecordKey, Version,
 };
 
-use super::{Record, decode, parents};
+use super::record::{Record, decode, parents};
 use crate::simulation::trace::short;
-use crate::simulation::{Checked, require};
+use crate::simulation::violation::{Checked, require};
 
 #[derive(Clone)]
 pub(super) struct Logged {
@@ -21,24 +21,44 @@ pub(super) struct Logged {
     pub(super) commit: Version,
     /// The group that its operation was sent with.
     pub(super) group: Option<GroupId>,
+    /// The device that pushed it. None for a writer that has no replica.
+    pub(super) author: Option<usize>,
+    /// Its operation, or for a tombstone of a cascade the delete, if that can be told.
+    pub(super) cause: Option<OpId>,
+    /// Counts the changes of all timelines, whose versions overlap.
+    pub(super) serial: usize,
 }
 
-/// The server from its start to now, or to when it was restored.
+/// What changed a server's data. Repeating these steps elsewhere makes a copy.
+#[derive(Clone)]
+pub(in crate::simulation) enum Step {
+    /// The operations of a push that applied, and the head after it.
+    Pushed(PushRequest, Version),
+    Compacted(Version),
+}
+
+/// A server from its start until now, or until it was restored or replaced.
 #[derive(Clone, Default)]
 pub(super) struct Timeline {
     pub(super) log: Vec<Logged>,
     /// The first answer that settled each operation.
     pub(super) verdicts: HashMap<OpId, OpResult>,
-    horizon: Version,
+    pub(super) horizon: Version,
+    /// Counts the servers. A restore keeps the number, and a move raises it.
+    pub(super) server: usize,
+    steps: Vec<Step>,
 }
 
 pub(in crate::simulation) struct History {
     pub(super) provider: ProviderInfo,
     pub(super) now: Timeline,
-    /// The timelines that restores cut off.
+    /// The timelines that a restore or a move has cut off.
     pub(super) former: Vec<Timeline>,
+    /// Whether a timeline ever began with nothing of the one before it.
+    pub(super) was_emptied: bool,
+    /// How many changes have been logged, in all timelines.
+    pub(super) serial: usize,
     backup: Timeline,
-    sent: HashMap<OpId, Operation>,
     /// The operations whose last answer was a refusal, their own or their group's.
     refused: HashSet<OpId>,
 }
@@ -49,8 +69,9 @@ impl History {
             provider,
             now: Timeline::default(),
             former: Vec::new(),
+            was_emptied: false,
+            serial: 0,
             backup: Timeline::default(),
-            sent: HashMap::new(),
             refused: HashSet::new(),
         }
     }
@@ -59,8 +80,21 @@ impl History {
         Version::new(self.now.log.len() as u64)
     }
 
-    pub(in crate::simulation) fn restores(&self) -> usize {
+    /// How often the server was restored or replaced.
+    pub(in crate::simulation) fn cuts(&self) -> usize {
         self.former.len()
+    }
+
+    pub(in crate::simulation) fn was_cut(&self) -> bool {
+        !self.former.is_empty()
+    }
+
+    pub(super) fn timelines(&self) -> impl Iterator<Item = &Timeline> {
+        self.former.iter().chain([&self.now])
+    }
+
+    pub(in crate::simulation) fn steps(&self) -> &[Step] {
+        &self.now.steps
     }
 
     pub(in crate::simulation) fn is_judged(&self, op: &OpId) -> bool {
@@ -71,8 +105,15 @@ impl History {
         self.refused.contains(op)
     }
 
+    /// The latest change of a record, if the record is live.
+    pub(in crate::simulation) fn live(&self, key: &RecordKey) -> Option<Change> {
+        let last = self.now.changes_of(key).next_back()?;
+        last.record.is_some().then(|| last.change.clone())
+    }
+
     pub(in crate::simulation) fn compacted(&mut self, horizon: Version) {
         self.now.horizon = horizon;
+        self.now.steps.push(Step::Compacted(horizon));
     }
 
     pub(in crate::simulation) fn backed_up(&mut self) {
@@ -80,44 +121,53 @@ impl History {
     }
 
     pub(in crate::simulation) fn restored(&mut self) {
-        let cut_off = std::mem::replace(&mut self.now, self.backup.clone());
-        self.former.push(cut_off);
+        self.cut_to(self.backup.clone());
+    }
+
+    /// Another server takes over, on which the first `steps` of this one were repeated.
+    pub(super) fn moved(&mut self, steps: usize) {
+        let mut next = Timeline {
+            server: self.now.server + 1,
+            steps: self.now.steps[..steps].to_vec(),
+            ..Timeline::default()
+        };
+        for step in &next.steps {
+            match step {
+                Step::Pushed(_, head) => next.log = self.now.log[..head.get() as usize].to_vec(),
+                Step::Compacted(horizon) => next.horizon = *horizon,
+            }
+        }
+        let verdicts = self.now.verdicts.iter();
+        let copied = verdicts.filter(|(op, _)| next.find(op).is_some());
+        next.verdicts = copied.map(|(op, it)| (op.clone(), it.clone())).collect();
+        self.cut_to(next);
+    }
+
+    fn cut_to(&mut self, next: Timeline) {
+        self.was_emptied |= next.log.is_empty();
+        self.former.push(std::mem::replace(&mut self.now, next));
     }
 
     /// Takes in a push: its operations, its results, and what the log gained by it.
-    pub(in crate::simulation) fn record(
+    pub(super) fn record(
         &mut self,
-        ops: &[Operation],
+        author: Option<usize>,
+        request: &PushRequest,
         results: &[OpResult],
         changes: Vec<Change>,
     ) -> Checked {
-        for (op, result) in ops.iter().zip(results) {
-            let id = &op.stamp.op_id;
-            // The project may travel in the scope instead.
-            let mut op = op.clone();
-            op.project = None;
-            let first = self.sent.entry(id.clone()).or_insert_with(|| op.clone());
-            // A restore voids the version that an edit names as its base.
-            if !self.former.is_empty() && first.base_version.is_some() {
-                op.base_version = op.base_version.and(first.base_version);
-            }
-            require!(
-                AppliesOnce,
-                *first == op,
-                "{} was altered after it was sent",
-                short(id)
-            );
+        for result in results {
+            let id = &result.op_id;
             if result.status == OpStatus::Rejected || result.held_by.is_some() {
                 self.refused.insert(id.clone());
             } else {
                 self.refused.remove(id);
-                self.now
-                    .verdicts
-                    .entry(id.clone())
-                    .or_insert_with(|| result.clone());
+                let first = self.now.verdicts.entry(id.clone());
+                first.or_insert_with(|| result.clone());
             }
         }
-        let commit = self.head();
+        let (commit, mut applied) = (self.head(), request.clone());
+        (applied.ops).retain(|op| changes.iter().any(|it| it.stamp.op_id == op.stamp.op_id));
         for change in changes {
             let (id, version, due) = (&change.stamp.op_id, change.version, self.head().next());
             require!(
@@ -131,15 +181,32 @@ impl History {
                 "{} is logged twice",
                 short(id)
             );
+            let own = applied.ops.iter().find(|op| op.stamp.op_id == *id);
+            let is_deleter = |op: &&Operation| {
+                op.kind == OperationKind::Delete && op.stamp.hlc == change.stamp.hlc
+            };
+            let cause = own.or(applied.ops.iter().find(is_deleter));
+            self.serial += 1;
             self.now.log.push(Logged {
                 key: change.record_key(),
                 record: change.live_payload().map(decode),
                 commit,
-                group: self.sent.get(id).and_then(|op| op.group.clone()),
+                group: own.and_then(|op| op.group.clone()),
+                author,
+                cause: cause.map(|op| op.stamp.op_id.clone()),
+                serial: self.serial,
                 change,
             });
         }
+        if self.head() > commit {
+            self.now.steps.push(Step::Pushed(applied, self.head()));
+        }
         self.check_orphans()
+    }
+
+    /// The change of the same record that `logged`, of the present timeline, came after.
+    pub(super) fn before<'a>(&'a self, logged: &'a Logged) -> Option<&'a Logged> {
+        (self.now.changes_of(&logged.key)).rfind(|earlier| earlier.serial < logged.serial)
     }
 
     fn check_orphans(&self) -> Checked {
@@ -215,6 +282,14 @@ impl History {
 }
 
 impl Timeline {
+    /// The changes of one record, oldest first.
+    pub(super) fn changes_of<'a>(
+        &'a self,
+        key: &'a RecordKey,
+    ) -> impl DoubleEndedIterator<Item = &'a Logged> {
+        self.log.iter().filter(move |logged| logged.key == *key)
+    }
+
     pub(super) fn find(&self, op: &OpId) -> Option<&Logged> {
         self.log
             .iter()

@@ -1,174 +1,107 @@
 //! Judges a run by what users wrote, what crossed the network, and what the public
 //! API shows. It shares no logic with the client.
+//!
+//! `record`, `sight`, `history` and `state` hold what the oracle knows. Each of the other
+//! modules checks one kind of promise, and this one says when each check runs.
 
 mod audit;
+mod cascades;
 mod history;
+mod identity;
+mod losses;
+mod missing;
+mod reads;
+mod record;
 mod sight;
+mod stamps;
+mod state;
+mod verdicts;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
+use std::collections::BTreeSet;
 
-use serde_json::Value;
-use synclane_client::{Action, Conflict, Entry, EntryId, Resolution};
-use synclane_core::{Payload, ProviderInfo, RecordKey};
+use synclane_client::Filter;
+use synclane_core::{Change, OpResult, PushRequest};
 
-use self::history::History;
-use self::sight::Memory;
+pub(super) use self::history::Step;
+pub(super) use self::record::{Edit, Record, Records, key_of};
 pub(super) use self::sight::Sight;
-use super::plan::REFERENCES;
-
-pub(super) type Record = BTreeMap<String, Value>;
-
-/// An entry of one device's outbox.
-type Owned = (usize, EntryId);
-
-pub(super) struct Oracle {
-    pub(super) history: History,
-    pub(super) writes: Vec<Write>,
-    pub(super) transactions: Vec<(usize, Vec<EntryId>)>,
-    pub(super) discarded: BTreeSet<Owned>,
-    /// The entries that were contested when their record's conflict was resolved.
-    resolved: BTreeSet<Owned>,
-    /// The entries that a resolution kept, which are then writes made knowingly.
-    kept: BTreeSet<Owned>,
-    /// The values that a resolution wrote again.
-    rewritten: BTreeSet<u64>,
-    memories: BTreeMap<usize, Memory>,
-    last_value: u64,
-}
-
-/// A write that a replica accepted.
-pub(super) struct Write {
-    pub(super) device: usize,
-    pub(super) entry: EntryId,
-    pub(super) key: RecordKey,
-    pub(super) edit: Edit,
-    pub(super) saw_record: bool,
-    /// Whether its policy is `client_wins`.
-    pub(super) insists: bool,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Edit {
-    Put(Record),
-    Patch(Record, Vec<String>),
-    Delete,
-}
+pub(super) use self::state::{DeviceState, Oracle, Write};
+use super::violation::Checked;
 
 impl Oracle {
-    pub(super) fn new(provider: ProviderInfo) -> Self {
-        Self {
-            history: History::new(provider),
-            writes: Vec::new(),
-            transactions: Vec::new(),
-            discarded: BTreeSet::new(),
-            resolved: BTreeSet::new(),
-            kept: BTreeSet::new(),
-            rewritten: BTreeSet::new(),
-            memories: BTreeMap::new(),
-            last_value: 0,
-        }
+    /// What is different from the device's last sight, for the trace.
+    pub(super) fn news(&self, device: usize, sight: &Sight) -> String {
+        let last = self.devices[device].last.as_ref();
+        last.map_or(String::new(), |last| sight.news_since(last))
     }
 
-    pub(super) fn fresh_value(&mut self) -> u64 {
-        self.last_value += 1;
-        self.last_value
+    /// The application has looked at its replica.
+    pub(super) fn saw(&mut self, device: usize, sight: &Sight) -> Checked {
+        let own = &mut self.devices[device];
+        own.has_filtered |= sight.filter != Filter::all();
+        own.has_had_project |= sight.filter.project.is_some();
+        own.joined_late |= own.cursor().is_zero() && !self.history.now.horizon.is_zero();
+        self.note_loss_reports(device, sight);
+        self.devices[device].follow_unfolding(sight);
+        self.check_reads(device, sight)?;
+        self.check_missing(device, sight)?;
+        self.note_confirmed_elsewhere(device, sight);
+        self.devices[device].last = Some(sight.clone());
+        Ok(())
     }
 
-    pub(super) fn resolved(
-        &mut self,
-        device: usize,
-        conflict: &Conflict,
-        how: &Resolution,
-        sight: &Sight,
-    ) {
-        self.resolved
-            .extend(conflict.entries.iter().map(|id| (device, *id)));
-        if *how == Resolution::Theirs {
-            return;
-        }
-        let key = RecordKey::new(&conflict.table, &conflict.key);
-        self.kept
-            .extend(sight.open_on(&key).map(|entry| (device, entry.id)));
-        let mine = conflict.mine.as_ref().map(decode).unwrap_or_default();
-        self.rewritten
-            .extend(mine.values().filter_map(Value::as_u64));
-    }
-}
-
-impl Edit {
-    /// What an entry says that it does.
-    fn of(entry: &Entry) -> Self {
-        match &entry.action {
-            Action::Put { payload, .. } => Self::Put(decode(payload)),
-            Action::Patch { payload, unset, .. } => Self::Patch(decode(payload), unset.clone()),
-            _ => Self::Delete,
-        }
+    /// A replica has accepted a write. `sight` is from just before it.
+    pub(super) fn wrote(&mut self, device: usize, write: Write, sight: &Sight) -> Checked {
+        self.check_fold(device, &write, sight)?;
+        self.devices[device].writes.push(write);
+        Ok(())
     }
 
-    /// One edit that does what this and then `next` do.
-    fn then(self, next: &Self) -> Self {
-        let Self::Patch(set, unset) = next else {
-            return next.clone();
-        };
-        let patched = |mut record: Record| {
-            record.retain(|name, _| !unset.contains(name));
-            record.extend(set.clone());
-            record
-        };
-        match self {
-            Self::Put(record) => Self::Put(patched(record)),
-            Self::Patch(record, mut removed) => {
-                removed.retain(|name| !set.contains_key(name) && !unset.contains(name));
-                removed.extend(unset.iter().cloned());
-                Self::Patch(patched(record), removed)
+    /// A push has left a device, for the server that holds the run's data.
+    pub(super) fn sends(&mut self, device: usize, request: &PushRequest) -> Checked {
+        for op in &request.ops {
+            self.check_unaltered(device, op)?;
+            self.check_device_id(device, op)?;
+            let (timeline, own) = (self.history.former.len(), &mut self.devices[device]);
+            if own.reads.known.0 == timeline {
+                let first = own
+                    .known_when_sent
+                    .entry((timeline, op.stamp.op_id.clone()));
+                first.or_insert(own.reads.known.1);
             }
-            Self::Delete => Self::Delete,
         }
+        Ok(())
     }
 
-    /// Whether `record` is as this edit leaves it, but for the `lost` fields.
-    fn shows_in(&self, record: Option<&Record>, lost: &[String]) -> bool {
-        match (self, record) {
-            (Self::Put(put), Some(record)) => put == record,
-            (Self::Patch(set, unset), Some(record)) => (set.keys().chain(unset))
-                .all(|name| lost.contains(name) || record.get(name) == set.get(name)),
-            (edit, record) => *edit == Self::Delete && record.is_none(),
+    /// The server has judged a push, and logged `changes`.
+    pub(super) fn pushed(
+        &mut self,
+        author: Option<usize>,
+        request: &PushRequest,
+        results: &[OpResult],
+        changes: Vec<Change>,
+    ) -> Checked {
+        if let Some((op, result)) = request.ops.first().zip(results.first()) {
+            self.check_verdict(op, result)?;
         }
-    }
-}
-
-impl fmt::Display for Edit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Put(record) => write!(f, "put {}", show(Some(record))),
-            Self::Patch(set, unset) if unset.is_empty() => write!(f, "patch {}", show(Some(set))),
-            Self::Patch(set, unset) => write!(f, "patch {} unset {unset:?}", show(Some(set))),
-            Self::Delete => f.write_str("delete"),
+        let start = self.history.now.log.len();
+        self.history.record(author, request, results, changes)?;
+        for logged in &self.history.now.log[start..] {
+            self.check_cascade(logged)?;
+            self.check_replaced(logged)?;
         }
+        Ok(())
     }
-}
 
-fn decode(payload: &Payload) -> Record {
-    payload.decode().unwrap_or_default()
-}
-
-fn show(record: Option<&Record>) -> String {
-    (record.and_then(|record| serde_json::to_string(record).ok())).unwrap_or("nothing".into())
-}
-
-fn is_on(entry: &Entry, record: &RecordKey) -> bool {
-    match &entry.action {
-        Action::Put { table, key, .. }
-        | Action::Patch { table, key, .. }
-        | Action::Delete { table, key, .. } => *table == record.table && *key == record.key,
-        _ => false,
+    /// Everything has settled. `sights` has each device that is still in use.
+    pub(super) fn audit(&self, sights: &[(usize, Sight)]) -> Checked {
+        for (device, sight) in sights {
+            self.agrees(*device, sight, &self.history.now, &BTreeSet::new())?;
+            self.audit_outbox(*device, sight)?;
+            self.audit_log(*device, sight)?;
+            self.audit_losses(*device, sight)?;
+            self.audit_stamps(*device, sight)?;
+        }
+        Ok(())
     }
-}
-
-fn parents<'a>(key: &'a RecordKey, record: &'a Record) -> impl Iterator<Item = RecordKey> + 'a {
-    let references = REFERENCES.iter().filter(|(child, ..)| *child == key.table);
-    references
-        .filter_map(|(_, field, table)| Some(RecordKey::new(*table, record.get(*field)?.as_str()?)))
-        .filter(move |parent| parent != key)
 }
