@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod bounds;
 mod planner;
 mod vectors;
 mod wire;

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 
 use crate::merge::Record;
-use crate::model::names_len;
 use crate::storage::budget::ANSWER_BYTES;
 use crate::storage::plan::Receipt;
 use crate::{
@@ -43,7 +42,8 @@ pub(super) fn for_repeat(receipt: &Receipt, op: &Operation) -> Result<OpResult> 
     };
     // A true repeat names all the fields that it lost. A small operation that only reuses
     // the id of a large one must not be answered with that one's names.
-    let lost_fields = match names_len(&receipt.lost_fields) <= op.size() {
+    let lost_bytes: usize = receipt.lost_fields.iter().map(|name| name.len() + 3).sum();
+    let lost_fields = match lost_bytes <= op.size() {
         true => receipt.lost_fields.clone(),
         false => Vec::new(),
     };
