@@ -80,8 +80,8 @@ pub trait Backend: Send + Sync {
     }
 }
 
-/// The error of an ability that was not written. It is private so that no real
-/// failure can be taken for a skip.
+/// The error of a [`Backend`] method that the harness does not implement. It skips the
+/// case, and is private so that no real failure can be taken for a skip.
 #[derive(Debug)]
 pub(crate) struct NotOffered(&'static str);
 
@@ -93,11 +93,11 @@ impl fmt::Display for NotOffered {
 
 impl std::error::Error for NotOffered {}
 
-/// A provider with no abilities around it.
-pub(crate) struct Bare(pub(crate) Arc<dyn SyncProvider>);
+/// A backend that offers a connection and nothing else.
+pub(crate) struct ProviderOnly(pub(crate) Arc<dyn SyncProvider>);
 
 #[async_trait]
-impl Backend for Bare {
+impl Backend for ProviderOnly {
     async fn connect(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
         Ok(self.0.clone())
     }

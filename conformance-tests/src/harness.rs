@@ -1,6 +1,5 @@
 use std::fmt;
 use std::panic::AssertUnwindSafe;
-use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,11 +7,12 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use synclane_core::{Schema, SyncProvider, Table};
 
-use crate::backend::Bare;
+use crate::backend::{Backend, HarnessResult, ProviderOnly};
 use crate::cases::{self, Case};
-use crate::session::{Bench, Session};
+use crate::report::{CaseReport, Outcome, Report};
+use crate::session::{CaseContext, Session};
+use crate::settings::Settings;
 use crate::verdict::{Stop, Verdict, failed, panicked};
-use crate::{Backend, CaseReport, HarnessResult, Outcome, Report};
 
 type Start = dyn Fn(Schema) -> BoxFuture<'static, HarnessResult<Box<dyn Backend>>> + Send + Sync;
 
@@ -26,16 +26,6 @@ pub struct Harness {
     tables: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Settings {
-    pub(crate) small: bool,
-    pub(crate) timeout: Duration,
-    pub(crate) seed: Option<u64>,
-    pub(crate) keeps_own_retention: bool,
-    /// The provider was not made for this case: it outlives it, and may have any schema.
-    pub(crate) was_running: bool,
-}
-
 impl Harness {
     /// Makes a provider for each case, which must enforce the schema that it is handed.
     pub fn new<F, P>(open: impl Fn(Schema) -> F + Send + Sync + 'static) -> Self
@@ -43,7 +33,9 @@ impl Harness {
         F: Future<Output = HarnessResult<P>> + Send + 'static,
         P: SyncProvider + 'static,
     {
-        Self::from_backend(move |schema| open(schema).map(|provider| Ok(Bare(Arc::new(provider?)))))
+        Self::from_backend(move |schema| {
+            open(schema).map(|provider| Ok(ProviderOnly(Arc::new(provider?))))
+        })
     }
 
     /// Makes a [`Backend`] for each case, which must enforce the schema that it is handed.
@@ -151,13 +143,6 @@ impl Harness {
         Report { cases }
     }
 
-    /// Runs the cases as `cargo test` expects of a test binary, by the process's
-    /// arguments. [`suite!`](crate::suite) calls this; call it from a `main` of
-    /// your own, outside any runtime, to set something up around all cases.
-    pub fn run_as_tests(self) -> ExitCode {
-        crate::trials::run(&self)
-    }
-
     pub(crate) fn cases(&self) -> Vec<Case> {
         cases::all()
             .filter(|case| case.name.contains(&self.filter))
@@ -179,19 +164,21 @@ impl Harness {
 
     async fn attempt(&self, case: &Case) -> Verdict {
         let start = async { Ok((self.start)(self.schema()).await?) };
-        let backend = self.guarded("the backend starts", start).await?;
-        let bench = Arc::new(Bench::new(backend, self.settings, &self.tables));
+        let backend = self.with_deadline("the backend starts", start).await?;
+        let context = Arc::new(CaseContext::new(backend, self.settings, &self.tables));
         let run = async {
-            let session = Session::open(bench.clone()).await?;
+            let session = Session::open(context.clone()).await?;
             if let Some(capability) = case.guarantee.capability {
                 session.require(capability)?;
             }
             (case.run)(session).await
         };
-        let verdict = self.guarded("the case ends", run).await;
-        let verdict = bench.require_enough_tables().and(verdict);
-        let verdict = verdict.map_err(|stop| bench.transcript.explain(stop));
-        let stopped = self.guarded("the backend stops", bench.close()).await;
+        let verdict = self.with_deadline("the case ends", run).await;
+        let verdict = context.require_enough_tables().and(verdict);
+        let verdict = verdict.map_err(|stop| context.transcript.explain(stop));
+        let stopped = self
+            .with_deadline("the backend stops", context.close())
+            .await;
         match verdict {
             Err(Stop::Failed(_)) => verdict,
             _ => stopped.and(verdict),
@@ -208,7 +195,11 @@ impl Harness {
     }
 
     /// Turns a hang or a panic into a failure, so that the other cases still run.
-    async fn guarded<T>(&self, check: &str, work: impl Future<Output = Verdict<T>>) -> Verdict<T> {
+    async fn with_deadline<T>(
+        &self,
+        check: &str,
+        work: impl Future<Output = Verdict<T>>,
+    ) -> Verdict<T> {
         let limit = self.settings.timeout;
         match tokio::time::timeout(limit, AssertUnwindSafe(work).catch_unwind()).await {
             Ok(Ok(verdict)) => verdict,

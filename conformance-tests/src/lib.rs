@@ -55,6 +55,16 @@
 //! The feature `simulation` adds the module of that name, which runs replicas against
 //! the same [`Harness`] on a bad network.
 
+// Each module uses only those on the lines below its own:
+//
+//   trials, simulation          run the harness under `cargo test`, or with real devices
+//   harness                     runs cases, each on a backend of its own
+//   cases                       what is tested, by guarantee
+//   model, report               a second merge rule for the random cases; the results
+//   session                     a case's connection to the provider
+//   verdict, tables, ops        checks, renamed tables, and shorthand for operations
+//   backend, guarantee, schema, settings
+
 mod backend;
 mod cases;
 mod guarantee;
@@ -64,6 +74,7 @@ mod ops;
 mod report;
 mod schema;
 mod session;
+mod settings;
 #[cfg(feature = "simulation")]
 pub mod simulation;
 mod tables;

@@ -134,7 +134,8 @@ pub(crate) fn fold(log: &[Change]) -> BTreeMap<String, Value> {
         .collect()
 }
 
-/// The order of stamps, spelled out here so that the suite does not lean on what it tests.
+/// The order of stamps. It is written out here so that the suite does not rely on the
+/// comparison that it tests.
 pub(crate) fn rank(stamp: &Stamp) -> (u64, &[u8], &[u8]) {
     (
         stamp.clock,

@@ -3,7 +3,8 @@ use std::fmt;
 use serde::ser::SerializeStruct;
 use serde::{Serialize, Serializer};
 
-use crate::{Failure, Guarantee};
+use crate::guarantee::Guarantee;
+use crate::verdict::Failure;
 
 /// What a run of the suite found.
 ///

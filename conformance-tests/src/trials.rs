@@ -1,5 +1,7 @@
-//! The cases as tests of `cargo test`. The built-in test harness cannot skip a
-//! test once it runs, and only then is it known what a provider declares.
+//! Runs the cases as tests of `cargo test`.
+//!
+//! This uses `libtest_mimic`, because a case learns only while it runs what the provider
+//! declares, and the built-in test harness cannot skip a test that has started.
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -7,14 +9,20 @@ use std::time::Duration;
 use libtest_mimic::{Arguments, Completion, Failed, Trial};
 
 use crate::cases::Case;
-use crate::{Harness, Outcome};
+use crate::harness::Harness;
+use crate::report::Outcome;
 
-pub(crate) fn run(harness: &Harness) -> ExitCode {
-    let trials = harness.cases().into_iter().map(|case| {
-        let harness = harness.clone();
-        Trial::ignorable_test(case.name.clone(), move || trial(&harness, &case))
-    });
-    libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
+impl Harness {
+    /// Runs the cases as `cargo test` expects of a test binary, by the process's
+    /// arguments. [`suite!`](crate::suite) calls this; call it from a `main` of
+    /// your own, outside any runtime, to set something up around all cases.
+    pub fn run_as_tests(self) -> ExitCode {
+        let trials = self.cases().into_iter().map(|case| {
+            let harness = self.clone();
+            Trial::ignorable_test(case.name.clone(), move || trial(&harness, &case))
+        });
+        libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
+    }
 }
 
 fn trial(harness: &Harness, case: &Case) -> Result<Completion, Failed> {

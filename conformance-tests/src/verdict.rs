@@ -5,8 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::HarnessError;
-use crate::backend::NotOffered;
+use crate::backend::{HarnessError, NotOffered};
 
 /// Why a case failed. Long texts are cut short.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -40,12 +39,14 @@ impl fmt::Display for Failure {
     }
 }
 
+/// Why a case ended before its last line.
 #[derive(Debug)]
 pub(crate) enum Stop {
     Skipped(String),
     Failed(Box<Failure>),
 }
 
+/// The result of a step of a case. `?` ends the case with a skip or a failure.
 pub(crate) type Verdict<T = ()> = Result<T, Stop>;
 
 impl From<synclane_core::Error> for Stop {
@@ -102,6 +103,7 @@ pub(crate) fn skip_if(condition: bool, reason: &str) -> Verdict {
     }
 }
 
+/// Fails the case at `check` unless the two values are equal.
 pub(crate) fn same<E: fmt::Debug, R: fmt::Debug + PartialEq<E>>(
     check: &str,
     expected: E,
@@ -117,7 +119,7 @@ pub(crate) fn same<E: fmt::Debug, R: fmt::Debug + PartialEq<E>>(
     }
 }
 
-/// Like [`same`], for lists too long to print: it shows where they part.
+/// Like [`same`], for lists too long to print: it shows where they first differ.
 pub(crate) fn same_list<T: fmt::Debug + PartialEq>(
     check: &str,
     expected: impl IntoIterator<Item = T>,
@@ -139,6 +141,7 @@ pub(crate) fn same_list<T: fmt::Debug + PartialEq>(
     Err(failed(check, show(&expected), show(&received)))
 }
 
+/// Fails the case at `check` unless `condition` is true.
 pub(crate) fn holds(
     check: &str,
     condition: bool,
@@ -151,7 +154,7 @@ pub(crate) fn holds(
     }
 }
 
-/// Shortens `text`, and escapes what a server could steer a terminal with.
+/// Shortens `text`, and escapes control characters so that a server cannot steer the terminal.
 pub(crate) fn clip(text: &str, chars: usize) -> String {
     let mut clipped = String::new();
     for (count, c) in text.chars().enumerate() {

@@ -9,7 +9,7 @@ use synclane_core::{
 };
 
 use crate::SqliteProvider;
-use crate::store::compaction::{STEP_ROWS, Sweep};
+use crate::store::compaction::{CompactionRun, STEP_ROWS};
 use crate::store::{Store, Workspace, members};
 
 /// The gap between two steps, in which other processes get the write lock.
@@ -28,18 +28,18 @@ impl Compaction for SqliteProvider {
         policy: &RetentionPolicy,
     ) -> Result<Compacted> {
         let (name, policy, now) = (workspace.clone(), *policy, self.options.clock.now());
-        let plan = move |db: &_| Sweep::plan(db, &name, policy, now);
-        let sweep = self.threads.read(plan).await?;
+        let plan = move |db: &_| CompactionRun::plan(db, &name, policy, now);
+        let run = self.threads.read(plan).await?;
 
         // Searching is the long part, so readers do it and the writer only removes.
         let mut done = Compacted::default();
         let mut after = Some(Default::default());
         while let Some(from) = after {
-            let search = sweep.clone();
+            let search = run.clone();
             let step = self.threads.read(move |db| search.step(db, from)).await?;
             after = step.resume_after();
-            let sweep = sweep.clone();
-            let remove = move |store: &mut Store| sweep.remove(&store.db, &step);
+            let run = run.clone();
+            let remove = move |store: &mut Store| run.remove(&store.db, &step);
             let removed = self.threads.write(STEP_ROWS, remove).await?;
             done.horizon = removed.horizon;
             done.removed_changes += removed.removed_changes;
@@ -49,8 +49,8 @@ impl Compaction for SqliteProvider {
             }
         }
         loop {
-            let sweep = sweep.clone();
-            let expire = move |store: &mut Store| sweep.expire(&store.db);
+            let run = run.clone();
+            let expire = move |store: &mut Store| run.expire(&store.db);
             if self.threads.write(STEP_ROWS, expire).await? {
                 return Ok(done);
             }

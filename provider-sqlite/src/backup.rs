@@ -6,10 +6,10 @@ use rusqlite::Connection;
 use rusqlite::backup::{Backup, StepResult};
 use synclane_core::{Error, ErrorKind};
 
-use crate::fault::{Fallible, system};
+use crate::error::{DbResult, system};
 use crate::{SqliteBuilder, file};
 
-pub(crate) fn copy(options: &SqliteBuilder, destination: &Path) -> Fallible<()> {
+pub(crate) fn copy(options: &SqliteBuilder, destination: &Path) -> DbResult<()> {
     let failed = |cause| system("the file cannot be written", cause);
     let destination = std::path::absolute(destination).map_err(failed)?;
     // SQLite would replay a log that another database left there into the copy.
@@ -22,7 +22,7 @@ pub(crate) fn copy(options: &SqliteBuilder, destination: &Path) -> Fallible<()> 
 
     let source = file::open_reader(options)?;
     let mut target = Connection::open(partial.path())?;
-    // The file is nothing until it is renamed, so it needs no journal.
+    // Nobody uses the copy until it is renamed, so it needs no journal.
     target.execute_batch("PRAGMA journal_mode = OFF")?;
     // All in one step: between steps, every write would start the copy over.
     if Backup::new(&source, &mut target)?.step(-1)? != StepResult::Done {

@@ -3,12 +3,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use synclane_core::storage::Rules;
-use synclane_core::{Error, ErrorKind, Limits, Result, Schema, SystemClock, WallClock};
+use synclane_core::{Limits, Schema, SystemClock, WallClock};
 
-use crate::SqliteProvider;
-use crate::threads::blocking;
-
-/// The options of a [`SqliteProvider`].
+/// The options of a [`SqliteProvider`](crate::SqliteProvider).
 ///
 /// ```
 /// use synclane_core::{Schema, Table};
@@ -51,7 +48,7 @@ impl SqliteBuilder {
         }
     }
 
-    /// Holds operations to `schema`. By default any table goes and no delete cascades.
+    /// Checks operations against `schema`. By default any table is allowed and no delete cascades.
     ///
     /// If its references differ from those that the file was last opened with,
     /// opening indexes the records anew.
@@ -73,7 +70,7 @@ impl SqliteBuilder {
     }
 
     /// Says whether a missing file is created, as by default, or is
-    /// [`NotFound`](ErrorKind::NotFound).
+    /// [`NotFound`](synclane_core::ErrorKind::NotFound).
     pub fn with_create(mut self, create: bool) -> Self {
         self.create = create;
         self
@@ -103,26 +100,5 @@ impl SqliteBuilder {
     pub fn with_busy_timeout(mut self, timeout: Duration) -> Self {
         self.busy_timeout = timeout;
         self
-    }
-
-    /// Opens the file, creating it or upgrading its format as needed.
-    ///
-    /// A file that is no Synclane backend is refused as [`Invalid`](ErrorKind::Invalid),
-    /// and one of a newer format as [`Unsupported`](ErrorKind::Unsupported).
-    /// Neither is changed.
-    pub async fn open(mut self) -> Result<SqliteProvider> {
-        self.rules.schema.check()?;
-        if self.path == Path::new(":memory:") {
-            let message = "the SQLite provider needs a file; `MemoryProvider` keeps data in memory";
-            return Err(Error::new(ErrorKind::Invalid, message));
-        }
-        // An absolute path is never taken for a URI, and outlasts a change of directory.
-        self.path = std::path::absolute(&self.path).map_err(|cause| {
-            Error::new(ErrorKind::Invalid, "the path of the database is not valid")
-                .with_source(cause)
-        })?;
-        let context = format!("cannot open {}", self.path.display());
-        let opened = blocking(move || SqliteProvider::start(self)).await;
-        opened.map_err(|error| error.context(context))
     }
 }

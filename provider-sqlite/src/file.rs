@@ -8,7 +8,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 use synclane_core::{Error, ErrorKind};
 
 use crate::SqliteBuilder;
-use crate::fault::{Fallible, Fault};
+use crate::error::{DbError, DbResult};
 
 /// "SynB", for Synclane backend.
 const APPLICATION_ID: i32 = 0x5379_6E42;
@@ -26,7 +26,7 @@ const NO_DATABASE: &str = "it is no SQLite database, or is encrypted";
 const LOCK_POLL: Duration = Duration::from_millis(1);
 
 /// Opens the connection that writes, creating or upgrading the file.
-pub(crate) fn open_writer(options: &SqliteBuilder) -> Fallible<Connection> {
+pub(crate) fn open_writer(options: &SqliteBuilder) -> DbResult<Connection> {
     if !options.create && !options.path.exists() {
         return Err(Error::new(ErrorKind::NotFound, "there is no such file").into());
     }
@@ -34,7 +34,8 @@ pub(crate) fn open_writer(options: &SqliteBuilder) -> Fallible<Connection> {
     if std::fs::metadata(&options.path).is_ok_and(|file| file.len() == 1) {
         return Err(not_ours(NO_DATABASE));
     }
-    // Closing folds a write-ahead log into its file, which a refused file must be spared.
+    // Closing a connection checkpoints the write-ahead log. That must not happen to a file that
+    // is then refused, because a refused file is left unchanged.
     let has_log = wal_path(&options.path).exists();
     let mut db = connect(options, OpenFlags::SQLITE_OPEN_CREATE)?;
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
@@ -63,14 +64,14 @@ pub(crate) fn open_writer(options: &SqliteBuilder) -> Fallible<Connection> {
 }
 
 /// Opens a connection that only reads, to a file that [`open_writer`] has accepted.
-pub(crate) fn open_reader(options: &SqliteBuilder) -> Fallible<Connection> {
+pub(crate) fn open_reader(options: &SqliteBuilder) -> DbResult<Connection> {
     let db = connect(options, OpenFlags::empty())?;
     db.execute_batch("PRAGMA query_only = ON")?;
     Ok(db)
 }
 
 /// Refuses to go on with a file that another process has upgraded since it was opened.
-pub(crate) fn check_format(db: &Connection) -> Fallible<()> {
+pub(crate) fn check_format(db: &Connection) -> DbResult<()> {
     let mut version = db.prepare_cached("PRAGMA user_version")?;
     match version.query_row([], |row| row.get(0))? {
         FORMAT => Ok(()),
@@ -79,7 +80,7 @@ pub(crate) fn check_format(db: &Connection) -> Fallible<()> {
 }
 
 /// Rewrites the header as it is: the smallest write that reaches the disk.
-pub(crate) fn touch(db: &Connection) -> Fallible<()> {
+pub(crate) fn touch(db: &Connection) -> DbResult<()> {
     Ok(db.execute_batch(&format!("PRAGMA user_version = {FORMAT}"))?)
 }
 
@@ -91,25 +92,25 @@ pub(crate) fn wal_path(path: &Path) -> PathBuf {
     name.into()
 }
 
-fn connect(options: &SqliteBuilder, flags: OpenFlags) -> Fallible<Connection> {
+fn connect(options: &SqliteBuilder, flags: OpenFlags) -> DbResult<Connection> {
     let flags = flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let mut db = Connection::open_with_flags(&options.path, flags)?;
     db.set_prepared_statement_cache_capacity(64);
     // SQLite's own handler backs off to 100 ms, and would miss the short gaps that
     // a busy neighbour leaves between its transactions.
-    let (patience, mut since) = (options.busy_timeout, Instant::now());
+    let (timeout, mut since) = (options.busy_timeout, Instant::now());
     db.busy_handler(Some(move |attempts| {
         if attempts == 0 {
             since = Instant::now();
         }
         std::thread::sleep(LOCK_POLL);
-        since.elapsed() < patience
+        since.elapsed() < timeout
     }))?;
     Ok(db)
 }
 
 /// The format of a file that is ours or blank. It only reads.
-fn identify(db: &Connection) -> Fallible<i64> {
+fn identify(db: &Connection) -> DbResult<i64> {
     let header = db.query_row(
         "SELECT application_id, user_version, EXISTS (SELECT 1 FROM sqlite_schema)
          FROM pragma_application_id, pragma_user_version",
@@ -130,19 +131,19 @@ fn identify(db: &Connection) -> Fallible<i64> {
     }
 }
 
-fn not_ours(reason: &str) -> Fault {
+fn not_ours(reason: &str) -> DbError {
     let message = format!("the file is not a Synclane backend: {reason}");
     Error::new(ErrorKind::Invalid, message).into()
 }
 
-fn other_format(format: i64) -> Fault {
+fn other_format(format: i64) -> DbError {
     let message = format!(
         "the file has format {format} and this build knows format {FORMAT}; upgrade Synclane"
     );
     Error::new(ErrorKind::Unsupported, message).into()
 }
 
-fn enter_wal_mode(db: &Connection, patience: Duration) -> Fallible<()> {
+fn enter_wal_mode(db: &Connection, timeout: Duration) -> DbResult<()> {
     let since = Instant::now();
     loop {
         match db.query_row("PRAGMA journal_mode = WAL", [], |row| {
@@ -153,10 +154,10 @@ fn enter_wal_mode(db: &Connection, patience: Duration) -> Fallible<()> {
                 let message = "the file system does not support SQLite's write-ahead log";
                 return Err(Error::new(ErrorKind::Unsupported, message).into());
             }
-            // Of two that switch at once, one fails without its busy handler being asked.
+            // If two connections switch at once, one fails without calling its busy handler.
             Err(cause)
                 if cause.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
-                    && since.elapsed() < patience =>
+                    && since.elapsed() < timeout =>
             {
                 std::thread::sleep(LOCK_POLL);
             }
@@ -165,9 +166,9 @@ fn enter_wal_mode(db: &Connection, patience: Duration) -> Fallible<()> {
     }
 }
 
-fn migrate(db: &mut Connection) -> Fallible<()> {
+fn migrate(db: &mut Connection) -> DbResult<()> {
     let transaction = db.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    // Another process may have come first.
+    // Another process may have migrated the file in the meantime.
     let from = identify(&transaction)?;
     for (_, migration) in (0..).zip(MIGRATIONS).filter(|(format, _)| *format >= from) {
         transaction.execute_batch(migration)?;

@@ -24,7 +24,7 @@
 mod admin;
 mod backup;
 mod builder;
-mod fault;
+mod error;
 mod file;
 mod provider;
 mod store;

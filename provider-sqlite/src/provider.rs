@@ -6,18 +6,18 @@ use std::time::Duration;
 use async_trait::async_trait;
 use synclane_core::storage::Heads;
 use synclane_core::{
-    Capability, Compaction, CursorReport, Gauge, Health, Limits, Membership, Mode, Page,
-    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider,
-    Version,
+    Capability, Compaction, CursorReport, Error, ErrorKind, Gauge, Health, Limits, Membership,
+    Mode, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope,
+    SyncProvider, Version,
 };
 
-use crate::fault::Fallible;
+use crate::error::DbResult;
 use crate::store::{self, Store, Workspace};
 use crate::threads::{Threads, blocking};
 use crate::{SqliteBuilder, backup, file};
 
 /// The writer notices every commit, so a subscription's own polling is only a safety net.
-const PATIENCE: Duration = Duration::from_secs(60);
+const POLL_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A provider with every capability, in one SQLite file.
 ///
@@ -60,16 +60,39 @@ impl SqliteProvider {
         copied.map_err(|error| error.context(context))
     }
 
-    pub(crate) fn start(options: SqliteBuilder) -> Fallible<Self> {
+    fn start(options: SqliteBuilder) -> DbResult<Self> {
         let store = Store::new(file::open_writer(&options)?, &options.rules.schema)?;
         let readers = (0..options.readers).map(|_| file::open_reader(&options));
         let heads = Arc::<Heads>::default();
-        let threads = Threads::start(store, readers.collect::<Fallible<_>>()?, heads.clone())?;
+        let threads = Threads::start(store, readers.collect::<DbResult<_>>()?, heads.clone())?;
         Ok(Self {
             options: Arc::new(options),
             threads: Arc::new(threads),
             heads,
         })
+    }
+}
+
+impl SqliteBuilder {
+    /// Opens the file, creating it or upgrading its format as needed.
+    ///
+    /// A file that is no Synclane backend is refused as [`Invalid`](ErrorKind::Invalid),
+    /// and one of a newer format as [`Unsupported`](ErrorKind::Unsupported).
+    /// Neither is changed.
+    pub async fn open(mut self) -> Result<SqliteProvider> {
+        self.rules.schema.check()?;
+        if self.path == Path::new(":memory:") {
+            let message = "the SQLite provider needs a file; `MemoryProvider` keeps data in memory";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+        // An absolute path is never taken for a URI, and outlasts a change of directory.
+        self.path = std::path::absolute(&self.path).map_err(|cause| {
+            Error::new(ErrorKind::Invalid, "the path of the database is not valid")
+                .with_source(cause)
+        })?;
+        let context = format!("cannot open {}", self.path.display());
+        let opened = blocking(move || SqliteProvider::start(self)).await;
+        opened.map_err(|error| error.context(context))
     }
 }
 
@@ -85,7 +108,7 @@ impl fmt::Debug for SqliteProvider {
 impl SyncProvider for SqliteProvider {
     #[tracing::instrument(level = "debug", skip_all, fields(ops = request.ops.len()))]
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        // Refused here, it neither waits in the queue nor upsets a shared commit.
+        // Check the batch here, so that a bad one neither waits in the queue nor fails a shared commit.
         self.options.rules.limits.check_batch(&request)?;
         let (options, rows) = (self.options.clone(), request.ops.len());
         let push =
@@ -101,7 +124,7 @@ impl SyncProvider for SqliteProvider {
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        self.heads.follow(self, request, PATIENCE)
+        self.heads.follow(self, request, POLL_INTERVAL)
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
@@ -134,7 +157,7 @@ impl SyncProvider for SqliteProvider {
         let (path, queued) = (self.path().to_owned(), self.threads.queued_writes());
         let measure = move |_: &_| {
             let bytes = std::fs::metadata(&path)
-                .map_err(|cause| crate::fault::system("the database file is gone", cause))?;
+                .map_err(|cause| crate::error::system("the database file is gone", cause))?;
             let wal = std::fs::metadata(file::wal_path(&path));
             Ok((bytes.len(), wal.map_or(0, |wal| wal.len())))
         };
@@ -169,7 +192,7 @@ impl SyncProvider for SqliteProvider {
     }
 
     /// Finishes the calls that were made, closes the file, and ends subscriptions.
-    /// Later calls, on any clone, fail as [`Closed`](synclane_core::ErrorKind::Closed).
+    /// Later calls, on any clone, fail as [`Closed`](ErrorKind::Closed).
     async fn dispose(&self) {
         self.threads.stop().await;
     }

@@ -10,13 +10,13 @@ use crate::{
     PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider, Version,
 };
 
-/// A direct provider, and a gateway to the same backend for while the direct one has no token.
+/// Uses a direct provider, and a gateway to the same backend while the direct one has no token.
 ///
 /// Each call goes to the direct provider, and to the gateway if that answers
 /// [`ErrorKind::Unauthenticated`]. A subscription moves between the two by itself,
 /// from the cursor that it has reached. Since both show one log, a replica keeps its
 /// cursor and its outbox throughout. No other error causes a switch: a user whom the
-/// backend forbids something is not sent round to try the gateway.
+/// backend forbids something does not get to try the gateway.
 ///
 /// [Compaction](SyncProvider::compaction) and [membership](SyncProvider::membership)
 /// are those of the direct provider, and do not fall back.

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::model::operation::named;
 use crate::{Error, ErrorKind, Result, UserId, WorkspaceId};
 
-/// Keeps who belongs to a workspace. Enforcing it is up to whoever authenticates.
+/// Stores the members of each workspace. The server that authenticates users enforces their roles.
 #[async_trait]
 pub trait Membership: Send + Sync {
-    /// The user's role, or none for a stranger.
+    /// The user's role, or none if they are no member.
     async fn role(&self, workspace: &WorkspaceId, user: &UserId) -> Result<Option<Role>>;
 
     /// Adds a member, or changes their role.

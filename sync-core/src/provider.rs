@@ -25,7 +25,7 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 /// # Every provider guarantees
 ///
 /// - **P1 Order.** A workspace's versions count from 1 without gaps, in commit
-///   order. Who has seen version v never later finds a new change at or below v.
+///   order. A reader who has seen version v never later finds a new change at or below v.
 /// - **P2 Durable.** What `push` acknowledged survives a crash. Nothing is
 ///   visible before it is committed.
 /// - **P3 Once.** A repeated operation id in a workspace, in the same batch or a
@@ -44,7 +44,8 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///   for pull and subscribe, and a project's scope cannot write outside it.
 /// - **P10 Exact.** Any JSON object comes back with the same values: numbers of
 ///   any size, every string and field name.
-/// - **P11 Limits.** Past a stated limit comes a quick refusal that names it.
+/// - **P11 Limits.** What exceeds a stated limit is refused quickly, and the refusal names
+///   the limit.
 ///
 /// # A provider may declare
 ///
@@ -62,7 +63,7 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///   changes, and [compaction](Compaction) never takes a live record's latest change.
 /// - **P16 History check.** Pages carry a `checkpoint`. A cursor past the head, or
 ///   a checkpoint of another history, is refused as [`ErrorKind::HistoryDiverged`].
-///   That of a `latest_only` page stands for the history up to the head.
+///   The checkpoint of a `latest_only` page covers the history up to the head.
 /// - **P20 Replaced writes.** A change lists the other devices' writes that it overwrote
 ///   unseen. A `client_wins` put applies over a tombstone, and a put of the stored value is
 ///   no conflict. A group whose delete would take a record that the group failed to move
@@ -111,7 +112,7 @@ pub trait SyncProvider: Send + Sync {
         Ok(page.head.unwrap_or(page.next_cursor))
     }
 
-    /// Notes how far a device has read. By default nothing.
+    /// Records how far a device has read. By default it does nothing.
     async fn report_cursor(&self, _report: CursorReport) -> Result<()> {
         Ok(())
     }
@@ -142,7 +143,7 @@ pub trait SyncProvider: Send + Sync {
     /// Devices call it when the user has signed in or out. By default it does nothing.
     async fn forget_credentials(&self) {}
 
-    /// Ends background work and lets go of connections. By default nothing.
+    /// Ends background work and closes connections. By default it does nothing.
     async fn dispose(&self) {}
 }
 

@@ -10,8 +10,8 @@ use crate::{ConflictPolicy, Error, ErrorKind, Fields, Limits, Payload, RecordKey
 
 /// The tables of an application: the same value for devices and providers.
 ///
-/// The empty schema, which is the default, lets any table go. One with tables
-/// lets only those.
+/// The empty schema, which is the default, allows any table. A schema with tables
+/// allows only those.
 ///
 /// ```
 /// use synclane_core::{Schema, Table};
@@ -73,7 +73,7 @@ impl Schema {
             .map_err(|cause| invalid("the schema has no TOML form".into()).with_source(cause))
     }
 
-    /// Checks that names are well formed and that references lead somewhere.
+    /// Checks that names are well formed and that each reference names a table of the schema.
     /// Replicas and providers do this when they open.
     pub fn check(&self) -> Result<()> {
         for (name, table) in &self.tables {
@@ -92,7 +92,7 @@ impl Schema {
         Ok(())
     }
 
-    /// Whether the schema has no tables, and so lets any go.
+    /// Whether the schema has no tables, and so allows any table.
     pub fn is_empty(&self) -> bool {
         self.tables.is_empty()
     }
@@ -109,13 +109,13 @@ impl Schema {
         self.tables.get(name)
     }
 
-    /// The table called `name`, to change it: to give a table read from TOML a
-    /// validator, for one.
+    /// The table called `name`, for changing it. Use this to add a validator to a table
+    /// that was read from TOML.
     pub fn table_mut(&mut self, name: &str) -> Option<&mut Table> {
         self.tables.get_mut(name)
     }
 
-    /// Refuses a table that the schema does not let go.
+    /// Refuses a table that the schema does not allow.
     pub fn check_table(&self, name: &str) -> Result<()> {
         if self.is_empty() || self.tables.contains_key(name) {
             return Ok(());
@@ -173,7 +173,7 @@ impl Schema {
     }
 
     /// A text that is the same for two schemas exactly when their references are.
-    /// Who indexes references stores it, to notice when the index is out of date.
+    /// A provider that indexes references stores it, to notice when the index is out of date.
     pub fn references_fingerprint(&self) -> String {
         let mut text = String::new();
         for (name, table) in &self.tables {
@@ -217,7 +217,7 @@ pub struct Table {
     /// The policy of writes that name none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub on_conflict: Option<ConflictPolicy>,
-    /// Higher leaves the outbox first.
+    /// Writes to a table with a higher priority leave the outbox first.
     pub priority: i32,
     /// A Postgres table that the application already has.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -74,7 +74,7 @@ async fn a_delete_takes_all_that_refers_to_it(s: Session) -> Verdict {
     same("each has its own logged tombstone", expected, logged)?;
     let ids: BTreeSet<_> = changes.iter().map(|change| &change.stamp.op_id).collect();
     same("each tombstone has its own id", 3, ids.len())?;
-    s.has_state(
+    s.expect_state(
         "each tombstone beats its record, and the others live",
         &spared,
     )
@@ -83,14 +83,14 @@ async fn a_delete_takes_all_that_refers_to_it(s: Session) -> Verdict {
 
 async fn a_cascade_goes_to_any_depth(s: Session) -> Verdict {
     s.require_schema().await?;
-    let depth = s.sized(120, 15);
+    let depth = s.workload(120, 15);
     // Children come before their parents, which may yet arrive.
     s.write(Vec::from_iter((1..=depth).rev().map(|n| folder(n, n - 1))))
         .await?;
     s.write([put("reactions/r", &format!(r#"{{"folder_id":{depth}}}"#))])
         .await?;
     s.write([delete("folders/2").clock(2)]).await?;
-    s.has_state(
+    s.expect_state(
         "all below is deleted, also by an integer reference",
         &[("folders/1", r#"{"parent_id":"0"}"#)],
     )
@@ -103,16 +103,16 @@ async fn a_cycle_ends(s: Session) -> Verdict {
         .await?;
     s.write([delete("folders/1").clock(2), delete("folders/4").clock(2)])
         .await?;
-    s.has_state("the cycles are deleted", &[]).await?;
-    s.has_head("each record has one tombstone", 8).await
+    s.expect_state("the cycles are deleted", &[]).await?;
+    s.expect_head("each record has one tombstone", 8).await
 }
 
 async fn a_delete_that_loses_takes_nothing(s: Session) -> Verdict {
     thread_with_message(&s).await?;
     s.write([put("threads/t", "{}").by("b").clock(5)]).await?;
-    s.ends("an older delete loses", delete_thread(), Superseded)
+    s.send_expecting("an older delete loses", delete_thread(), Superseded)
         .await?;
-    s.has_state(
+    s.expect_state(
         "the children live",
         &[("threads/t", "{}"), ("messages/m", IN_T)],
     )
@@ -125,23 +125,23 @@ async fn a_write_under_a_deleted_parent_does_not_apply(s: Session) -> Verdict {
         .await?;
     let late = ["new", "m", "elsewhere"]
         .map(|key| (put(&format!("messages/{key}"), IN_T).clock(99), Superseded));
-    s.judged("a write under a deleted parent loses", late)
+    s.push_expecting("a write under a deleted parent loses", late)
         .await?;
-    s.ends(
+    s.send_expecting(
         "so does one under a parent that a cascade took",
         put("reactions/r", r#"{"message_id":"m"}"#),
         Superseded,
     )
     .await?;
     if s.info.has(Capability::Patch) {
-        s.ends(
+        s.send_expecting(
             "so does a patch that moves there",
             patch("messages/elsewhere", IN_T).clock(2),
             Superseded,
         )
         .await?;
     }
-    s.has_state("there is no orphan", &[("messages/elsewhere", IN_U)])
+    s.expect_state("there is no orphan", &[("messages/elsewhere", IN_U)])
         .await
 }
 
@@ -155,10 +155,10 @@ async fn a_child_goes_with_the_parent_that_it_has_now(s: Session) -> Verdict {
     s.write([moves("messages/m", IN_U).by("b").clock(8)])
         .await?;
     s.write([delete_thread()]).await?;
-    s.has_state("a child that moved away lives", &[("messages/m", IN_U)])
+    s.expect_state("a child that moved away lives", &[("messages/m", IN_U)])
         .await?;
     s.write([delete("threads/u")]).await?;
-    s.has_state("it goes with its new parent", &[]).await
+    s.expect_state("it goes with its new parent", &[]).await
 }
 
 async fn a_cascade_sees_its_own_batch(s: Session) -> Verdict {
@@ -169,9 +169,9 @@ async fn a_cascade_sees_its_own_batch(s: Session) -> Verdict {
         (delete_thread(), Applied),
         (put("messages/after", IN_T), Superseded),
     ];
-    s.judged("each is judged against those before it", batch)
+    s.push_expecting("each is judged against those before it", batch)
         .await?;
-    s.has_state("there is no orphan", &[]).await
+    s.expect_state("there is no orphan", &[]).await
 }
 
 async fn a_repeated_delete_does_not_cascade_again(s: Session) -> Verdict {
@@ -183,8 +183,9 @@ async fn a_repeated_delete_does_not_cascade_again(s: Session) -> Verdict {
         put("messages/new", IN_T),
     ])
     .await?;
-    s.ends("a repeat is known as one", op, Duplicate).await?;
-    s.has_state(
+    s.send_expecting("a repeat is known as one", op, Duplicate)
+        .await?;
+    s.expect_state(
         "the new thread and its message live",
         &[("threads/t", "{}"), ("messages/new", IN_T)],
     )
@@ -199,20 +200,20 @@ async fn a_cascade_stays_in_its_workspace_and_project(s: Session) -> Verdict {
         .write([put("messages/theirs", IN_T)])
         .await?;
     project
-        .ends(
+        .send_expecting(
             "a project cannot delete another's records",
             delete_thread(),
             Rejected,
         )
         .await?;
-    s.has_head("nothing of that delete is logged", 3).await?;
+    s.expect_head("nothing of that delete is logged", 3).await?;
 
     s.write([delete_thread()]).await?;
     s.in_project("q")
-        .has_state("a tombstone reaches the project of its record", &[])
+        .expect_state("a tombstone reaches the project of its record", &[])
         .await?;
     other
-        .has_state(
+        .expect_state(
             "another workspace is untouched",
             &[("threads/t", "{}"), ("messages/m", IN_T)],
         )
@@ -223,10 +224,10 @@ async fn a_cascade_is_held_back_with_its_group(s: Session) -> Verdict {
     s.require(Capability::Groups)?;
     thread_with_message(&s).await?;
     let batch = [delete_thread(), put("bad", "[]")].map(|op| (op.with_group("g"), Rejected));
-    s.judged("the group is held back", batch).await?;
-    s.has_head("no tombstone is logged", 2).await?;
+    s.push_expecting("the group is held back", batch).await?;
+    s.expect_head("no tombstone is logged", 2).await?;
     s.write([delete_thread().with_group("h")]).await?;
-    s.has_state("the reference is still known", &[]).await
+    s.expect_state("the reference is still known", &[]).await
 }
 
 async fn a_cascade_may_be_larger_than_a_batch(s: Session) -> Verdict {
@@ -245,16 +246,16 @@ async fn references_survive_a_restart(s: Session) -> Verdict {
     thread_with_message(&s).await?;
     let s = s.restart().await?;
     s.write([delete_thread()]).await?;
-    s.has_state("the child goes with its parent", &[]).await
+    s.expect_state("the child goes with its parent", &[]).await
 }
 
 async fn children_written_during_the_delete_do_not_outlive_it(s: Session) -> Verdict {
     thread_with_message(&s).await?;
-    let writing = in_parallel((0..s.sized(24, 8)).map(|n| {
+    let writing = in_parallel((0..s.workload(24, 8)).map(|n| {
         let s = s.clone();
         async move { s.send(put(&format!("messages/m{n}"), IN_T).by("b")).await }
     }));
     try_join(writing, s.write([delete_thread()])).await?;
-    s.has_state("there is no orphan, whichever came first", &[])
+    s.expect_state("there is no orphan, whichever came first", &[])
         .await
 }

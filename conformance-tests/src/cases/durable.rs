@@ -21,7 +21,7 @@ async fn an_acknowledged_write_is_readable_on_another_connection(s: Session) -> 
     let other = s.second_connection().await?;
     read_back(&s, &other).await?;
     other.write([put("reply", "{}")]).await?;
-    s.has_head("each connection reads the other's writes", 6)
+    s.expect_head("each connection reads the other's writes", 6)
         .await
 }
 
@@ -29,7 +29,7 @@ async fn read_back(writer: &Session, reader: &Session) -> Verdict {
     for count in 1..=5 {
         writer.write([put(&format!("k{count}"), "{}")]).await?;
         reader
-            .has_head("what was acknowledged is in the log", count)
+            .expect_head("what was acknowledged is in the log", count)
             .await?;
     }
     Ok(())
@@ -46,7 +46,7 @@ async fn acknowledged_writes_survive_a_restart(s: Session) -> Verdict {
 
     // No read comes between the last acknowledgement and the restart: it might flush.
     let s = s.restart().await?;
-    s.has_head("all that was acknowledged is still there", 22)
+    s.expect_head("all that was acknowledged is still there", 22)
         .await?;
     same_list(
         "what was read before is unchanged",
@@ -70,18 +70,19 @@ async fn a_restart_forgets_no_id_and_no_stamp(s: Session) -> Verdict {
         (put("gone", "{}"), Superseded),
     ];
     let results = s
-        .judged("ids, records and tombstones survive a restart", batch)
+        .push_expecting("ids, records and tombstones survive a restart", batch)
         .await?;
     same(
         "the version of a repeat",
         Some(1.into()),
         results[0].version,
     )?;
-    s.has_state("nothing changed", &[("k", r#"{"v":1}"#)]).await
+    s.expect_state("nothing changed", &[("k", r#"{"v":1}"#)])
+        .await
 }
 
 async fn an_abandoned_push_is_safe_to_send_again(s: Session) -> Verdict {
-    let (rounds, size) = (s.sized(8, 3), 3);
+    let (rounds, size) = (s.workload(8, 3), 3);
     for round in 0..rounds {
         let ops = puts(&format!("r{round}-"), size);
         // Each round lets go at a later point of the call.
@@ -103,5 +104,6 @@ async fn an_abandoned_push_is_safe_to_send_again(s: Session) -> Verdict {
             )?;
         }
     }
-    s.has_head("each write is logged once", rounds * size).await
+    s.expect_head("each write is logged once", rounds * size)
+        .await
 }

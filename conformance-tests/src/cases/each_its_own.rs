@@ -23,7 +23,7 @@ async fn results_come_in_the_order_of_the_operations(s: Session) -> Verdict {
         (first, Duplicate),
         (put("tasks/a", "{}"), Applied),
     ];
-    s.judged("each operation has its own result", batch)
+    s.push_expecting("each operation has its own result", batch)
         .await
         .map(drop)
 }
@@ -31,7 +31,7 @@ async fn results_come_in_the_order_of_the_operations(s: Session) -> Verdict {
 async fn an_empty_batch_gets_the_head(s: Session) -> Verdict {
     s.write([put("k", "{}")]).await?;
     same("the head", 1, s.push([]).await?.head.get())?;
-    s.has_head("an empty batch logs nothing", 1).await
+    s.expect_head("an empty batch logs nothing", 1).await
 }
 
 async fn a_bad_operation_is_rejected_alone(s: Session) -> Verdict {
@@ -64,7 +64,7 @@ async fn a_bad_operation_is_rejected_alone(s: Session) -> Verdict {
             (put(&format!("b{n}"), "{}"), Applied),
         ];
         let result = s
-            .judged(&format!("{what} is rejected alone"), batch)
+            .push_expecting(&format!("{what} is rejected alone"), batch)
             .await?
             .remove(1);
         let explained = result.code == Some(ErrorCode::ValidationError)
@@ -76,7 +76,7 @@ async fn a_bad_operation_is_rejected_alone(s: Session) -> Verdict {
             result,
         )?;
     }
-    s.has_head("only the good operations are logged", count * 2)
+    s.expect_head("only the good operations are logged", count * 2)
         .await
 }
 
@@ -84,23 +84,23 @@ async fn a_rejected_operation_leaves_no_trace(s: Session) -> Verdict {
     s.require_full_protocol()?;
     let bad = put("k", "[]").clock(9);
     let id = bad.stamp.op_id.clone();
-    s.ends("a payload that is no object is rejected", bad, Rejected)
+    s.send_expecting("a payload that is no object is rejected", bad, Rejected)
         .await?;
-    s.has_head("it is not logged", 0).await?;
-    s.ends(
+    s.expect_head("it is not logged", 0).await?;
+    s.send_expecting(
         "neither its id nor its stamp is kept",
         put("k", "{}").id(&id),
         Applied,
     )
     .await?;
-    s.has_head("it took no version", 1).await
+    s.expect_head("it took no version", 1).await
 }
 
 async fn a_table_outside_the_schema_is_rejected_alone(s: Session) -> Verdict {
     // A provider need not know of schemas unless it cascades.
     s.require(synclane_core::Capability::Cascade)?;
     s.require_schema().await?;
-    s.judged(
+    s.push_expecting(
         "only the schema's tables go",
         [
             (put("unknown/k", "{}"), Rejected),
@@ -108,5 +108,6 @@ async fn a_table_outside_the_schema_is_rejected_alone(s: Session) -> Verdict {
         ],
     )
     .await?;
-    s.has_state("the other write landed", &[("k", "{}")]).await
+    s.expect_state("the other write landed", &[("k", "{}")])
+        .await
 }

@@ -62,7 +62,7 @@ async fn a_group_has_adjacent_versions_and_its_id(s: Session) -> Verdict {
         members[0].version.next(),
         members[1].version,
     )?;
-    s.judged(
+    s.push_expecting(
         "a repeated group changes nothing",
         ops.map(|op| (op, Duplicate)),
     )
@@ -79,15 +79,15 @@ async fn a_rejected_member_holds_back_its_group(s: Session) -> Verdict {
         (put("a", r#"{"v":1}"#).with_group("h"), Applied),
         (put("alone", "{}"), Applied),
     ];
-    s.judged("the group is held back, and nothing else", batch)
+    s.push_expecting("the group is held back, and nothing else", batch)
         .await?;
-    s.has_state(
+    s.expect_state(
         "nothing of the group is there",
         &[("a", r#"{"v":1}"#), ("alone", "{}")],
     )
     .await?;
-    s.has_head("the group took no versions", 2).await?;
-    s.ends(
+    s.expect_head("the group took no versions", 2).await?;
+    s.send_expecting(
         "a member that was held back can be sent again",
         held,
         Applied,
@@ -107,9 +107,10 @@ async fn a_member_in_conflict_holds_back_its_group(s: Session) -> Verdict {
         (put("a", "{}").by("b").with_group("g"), Conflict),
         (contested.with_group("g"), Conflict),
     ];
-    s.judged("the group is held back", batch.clone()).await?;
-    s.judged("so is its repeat", batch).await?;
-    s.has_head("nothing of the group is logged", 1).await
+    s.push_expecting("the group is held back", batch.clone())
+        .await?;
+    s.push_expecting("so is its repeat", batch).await?;
+    s.expect_head("nothing of the group is logged", 1).await
 }
 
 async fn a_member_that_merely_loses_does_not(s: Session) -> Verdict {
@@ -118,8 +119,9 @@ async fn a_member_that_merely_loses_does_not(s: Session) -> Verdict {
         (put("k", r#"{"v":1}"#).with_group("g"), Superseded),
         (put("a", "{}").with_group("g"), Applied),
     ];
-    s.judged("the rest of the group applies", batch).await?;
-    s.has_state(
+    s.push_expecting("the rest of the group applies", batch)
+        .await?;
+    s.expect_state(
         "the rest of the group is there",
         &[("k", "{}"), ("a", "{}")],
     )
@@ -162,7 +164,7 @@ async fn a_group_as_large_as_a_batch_fits_a_page(s: Session) -> Verdict {
     let size = limits
         .batch_ops
         .min(limits.batch_bytes.min(limits.page_bytes) / 512)
-        .min(s.sized(10_000, 40));
+        .min(s.workload(10_000, 40));
     s.write(puts("before", 1)).await?;
     s.write(group("k", size)).await?;
     let pages = s.pages(s.after(0).with_limit(3)).await?;
@@ -175,7 +177,7 @@ async fn a_group_as_large_as_a_batch_fits_a_page(s: Session) -> Verdict {
 }
 
 async fn no_reader_sees_part_of_a_group_being_written(s: Session) -> Verdict {
-    let (writers, rounds, size) = (3, s.sized(10, 3), 5);
+    let (writers, rounds, size) = (3, s.workload(10, 3), 5);
     let writing = in_parallel((0..writers).map(|writer| {
         let s = s.clone();
         async move {

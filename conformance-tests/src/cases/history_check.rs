@@ -173,7 +173,7 @@ async fn a_restore_spares_readers_who_were_behind_it(s: Session) -> Verdict {
     s.backup().await?;
     s.write([lost.clone()]).await?;
     let s = s.restore().await?;
-    s.judged(
+    s.push_expecting(
         "sending writes again heals the loss",
         [(kept, Duplicate), (lost, Applied)],
     )

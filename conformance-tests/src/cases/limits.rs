@@ -79,7 +79,7 @@ async fn a_table_name_is_limited(s: Session) -> Verdict {
         "{}",
     );
     let result = s
-        .ends("a table name past the limit is rejected", op, Rejected)
+        .send_expecting("a table name past the limit is rejected", op, Rejected)
         .await?;
     names_limit(&result.error.unwrap_or_default(), Limits::TABLE_NAME_BYTES)
 }
@@ -92,10 +92,10 @@ async fn boundary(
     over: Operation,
 ) -> Verdict<Option<ErrorCode>> {
     s.require_full_protocol()?;
-    s.ends("what is at the limit is accepted", at.clone(), Applied)
+    s.send_expecting("what is at the limit is accepted", at.clone(), Applied)
         .await?;
     let result = s
-        .ends("what is past the limit is rejected", over, Rejected)
+        .send_expecting("what is past the limit is rejected", over, Rejected)
         .await?;
     names_limit(&result.error.unwrap_or_default(), limit)?;
     let logged: Vec<_> = s
@@ -118,14 +118,14 @@ async fn a_patch_cannot_grow_a_record_past_the_limit(s: Session) -> Verdict {
     s.require_room(2, limit)?;
     s.write([put("k", &filler(limit))]).await?;
     let result = s
-        .ends(
+        .send_expecting(
             "the limit is on the resulting record",
             patch("k", r#"{"more":1}"#).clock(2),
             Rejected,
         )
         .await?;
     names_limit(&result.error.unwrap_or_default(), limit)?;
-    s.has_head("the patch is not logged", 1).await
+    s.expect_head("the patch is not logged", 1).await
 }
 
 async fn a_batch_is_limited_in_count(s: Session) -> Verdict {
@@ -134,9 +134,9 @@ async fn a_batch_is_limited_in_count(s: Session) -> Verdict {
     // The refused batch stores nothing, so it suits a slow backend too.
     s.require_room(limit / 10, 0)?;
     refused_whole(&s, limit, puts("k", limit + 1)).await?;
-    let count = s.sized(limit, limit.min(50));
+    let count = s.workload(limit, limit.min(50));
     s.write(puts("k", count)).await?;
-    s.has_head("a batch within the limit lands", count).await
+    s.expect_head("a batch within the limit lands", count).await
 }
 
 async fn a_batch_is_limited_in_bytes(s: Session) -> Verdict {
@@ -180,7 +180,7 @@ async fn refused_whole(s: &Session, limit: usize, ops: Vec<Operation>) -> Verdic
             .unwrap_or_default(),
         limit,
     )?;
-    s.has_head("nothing of it is logged", 0).await
+    s.expect_head("nothing of it is logged", 0).await
 }
 
 fn names_limit(message: &str, limit: impl ToString) -> Verdict {

@@ -50,7 +50,7 @@ async fn nothing_falls_between_catching_up_and_going_live(s: Session) -> Verdict
 }
 
 async fn subscribers_who_join_during_writes_miss_nothing(s: Session) -> Verdict {
-    let (writers, rounds) = (3, s.sized(20, 6));
+    let (writers, rounds) = (3, s.workload(20, 6));
     let total = writers * rounds;
     let tasks = (0..writers).map(|writer| {
         let s = s.clone();
@@ -84,8 +84,8 @@ async fn subscribers_who_join_during_writes_miss_nothing(s: Session) -> Verdict 
 
 async fn a_stalled_reader_holds_up_nobody_and_misses_nothing(s: Session) -> Verdict {
     // More commits than a channel of a usual size holds, and more bytes than a socket.
-    let total = s.sized(300, 20);
-    let payload = filler(s.limits().payload_bytes.min(s.sized(4096, 64)));
+    let total = s.workload(300, 20);
+    let payload = filler(s.limits().payload_bytes.min(s.workload(4096, 64)));
     let (mut stalled, mut brisk) = (s.subscribe(s.after(0)), s.subscribe(s.after(0)));
     stalled.next().await?;
     let writing = async {

@@ -12,7 +12,7 @@ cases![
 ];
 
 async fn set(s: &Session, user: &str, role: Role) -> Verdict {
-    s.bench
+    s.context
         .transcript
         .note(format!("make {user:?} {role} of {}", s.scope.workspace));
     Ok(s.membership()?
@@ -21,7 +21,7 @@ async fn set(s: &Session, user: &str, role: Role) -> Verdict {
 }
 
 async fn remove(s: &Session, user: &str) -> Verdict<bool> {
-    s.bench
+    s.context
         .transcript
         .note(format!("remove {user:?} from {}", s.scope.workspace));
     Ok(s.membership()?

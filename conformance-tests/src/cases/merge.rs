@@ -25,7 +25,7 @@ async fn a_put_replaces_the_whole_record(s: Session) -> Verdict {
     s.write([put("k", r#"{"a":1,"b":1}"#), put("tasks/k", ONE).clock(9)])
         .await?;
     s.write([put("k", r#"{"b":2}"#).clock(2)]).await?;
-    s.has_state(
+    s.expect_state(
         "no old field is left, and tables are apart",
         &[("k", r#"{"b":2}"#), ("tasks/k", ONE)],
     )
@@ -36,20 +36,20 @@ async fn the_clock_outranks_the_hlc(s: Session) -> Verdict {
     s.write([put("k", ONE).clock(9).time(5)]).await?;
     // As text, 10 is less than 9; and as a 32-bit number, the last is less than both.
     for clock in [10, (1 << 32) + 1] {
-        s.ends(
+        s.send_expecting(
             "a greater clock wins",
             put("k", TWO).by("b").clock(clock).time(1),
             Applied,
         )
         .await?;
     }
-    s.ends(
+    s.send_expecting(
         "a lesser clock loses",
         put("k", ONE).by("c").clock(11).time(9),
         Superseded,
     )
     .await?;
-    s.has_state("the greatest clock stands", &[("k", TWO)])
+    s.expect_state("the greatest clock stands", &[("k", TWO)])
         .await
 }
 
@@ -57,20 +57,20 @@ async fn the_hlc_settles_equal_clocks_by_its_bytes(s: Session) -> Verdict {
     // The first pair turns round in a linguistic collation, the second in UTF-16.
     for (key, lesser, greater) in [("case", "B", "a"), ("plane", "\u{ff5e}", "\u{1f600}")] {
         s.write([put(key, ONE).by(lesser)]).await?;
-        s.ends(
+        s.send_expecting(
             "an hlc with greater bytes wins",
             put(key, TWO).by(greater),
             Applied,
         )
         .await?;
-        s.ends(
+        s.send_expecting(
             "an hlc with lesser bytes loses",
             put(key, ONE).by(lesser),
             Superseded,
         )
         .await?;
     }
-    s.has_state("the greatest hlc stands", &[("case", TWO), ("plane", TWO)])
+    s.expect_state("the greatest hlc stands", &[("case", TWO), ("plane", TWO)])
         .await
 }
 
@@ -78,19 +78,20 @@ async fn the_operation_id_settles_full_ties(s: Session) -> Verdict {
     let mut ids = [(); 3].map(|()| OpId::random());
     ids.sort();
     s.write([put("k", ONE).id(&ids[1])]).await?;
-    s.ends(
+    s.send_expecting(
         "a lesser id loses a tie",
         put("k", "{}").id(&ids[0]),
         Superseded,
     )
     .await?;
-    s.ends(
+    s.send_expecting(
         "a greater id wins a tie",
         put("k", TWO).id(&ids[2]),
         Applied,
     )
     .await?;
-    s.has_state("the greatest id stands", &[("k", TWO)]).await
+    s.expect_state("the greatest id stands", &[("k", TWO)])
+        .await
 }
 
 async fn the_operations_of_a_batch_see_each_other(s: Session) -> Verdict {
@@ -99,15 +100,15 @@ async fn the_operations_of_a_batch_see_each_other(s: Session) -> Verdict {
         (put("k", TWO).clock(3), Applied),
         (put("k", ONE).by("b").clock(2), Superseded),
     ];
-    s.judged("each is judged against those before it", batch)
+    s.push_expecting("each is judged against those before it", batch)
         .await?;
-    s.ends(
+    s.send_expecting(
         "the batch's winner is stored",
         put("k", ONE).by("c").clock(2),
         Superseded,
     )
     .await?;
-    s.has_state("the greatest stamp stands", &[("k", TWO)])
+    s.expect_state("the greatest stamp stands", &[("k", TWO)])
         .await
 }
 
@@ -116,7 +117,7 @@ async fn a_loser_is_not_logged_and_is_shown_the_winner(s: Session) -> Verdict {
     let winner = put("k", ONE).clock(5);
     s.write([winner.clone()]).await?;
     let result = s
-        .ends("a lesser stamp loses", put("k", TWO).by("b"), Superseded)
+        .send_expecting("a lesser stamp loses", put("k", TWO).by("b"), Superseded)
         .await?;
     let current = result
         .current
@@ -126,7 +127,7 @@ async fn a_loser_is_not_logged_and_is_shown_the_winner(s: Session) -> Verdict {
         Some((1, Some(Value(json(ONE))), winner.stamp)),
         current,
     )?;
-    s.has_head("what does not apply is not logged", 1).await
+    s.expect_head("what does not apply is not logged", 1).await
 }
 
 async fn the_log_says_who_wrote_what_and_when(s: Session) -> Verdict {
@@ -176,7 +177,7 @@ async fn the_log_says_who_wrote_what_and_when(s: Session) -> Verdict {
 }
 
 async fn concurrent_writers_of_one_record_settle_on_the_greatest_stamp(s: Session) -> Verdict {
-    let (rounds, writers) = (s.sized(10, 3), 6);
+    let (rounds, writers) = (s.workload(10, 3), 6);
     for round in 0..rounds {
         let key = format!("k{round}");
         in_parallel((0..writers).map(|writer| {
@@ -188,7 +189,7 @@ async fn concurrent_writers_of_one_record_settle_on_the_greatest_stamp(s: Sessio
             async move { s.send(op).await }
         }))
         .await?;
-        s.ends(
+        s.send_expecting(
             "the stored record is the winner",
             put(&key, "{}").clock(5),
             Superseded,
@@ -202,7 +203,7 @@ async fn concurrent_writers_of_one_record_settle_on_the_greatest_stamp(s: Sessio
         vec![Value(json(r#"{"v":6}"#)); rounds],
         state,
     )?;
-    if s.is_base {
+    if s.has_base_protocol_only {
         return Ok(());
     }
     for round in 0..rounds {

@@ -1,21 +1,12 @@
 //! The cases, a module per guarantee.
 
-use futures_util::future::BoxFuture;
 use synclane_core::Capability;
 
-use crate::Guarantee;
-use crate::session::Session;
-use crate::verdict::Verdict;
+use self::list::Run;
+use crate::guarantee::Guarantee;
 
-type Run = fn(Session) -> BoxFuture<'static, Verdict>;
-
-/// Lists the cases of a module. One that is left out is dead code, which the compiler reports.
-macro_rules! cases {
-    ($($case:ident),* $(,)?) => {
-        pub(super) const CASES: &[(&str, super::Run)] =
-            &[$((stringify!($case), |session| Box::pin($case(session)))),*];
-    };
-}
+#[macro_use]
+mod list;
 
 mod cascade;
 mod durable;

@@ -21,9 +21,11 @@ const FIRST: Option<Version> = Some(Version::new(1));
 async fn a_repeat_gets_its_first_version(s: Session) -> Verdict {
     let op = put("k", r#"{"v":1}"#);
     s.write([op.clone(), put("other", "{}")]).await?;
-    let repeat = s.ends("a repeat is known as one", op, Duplicate).await?;
+    let repeat = s
+        .send_expecting("a repeat is known as one", op, Duplicate)
+        .await?;
     same("the version of a repeat", FIRST, repeat.version)?;
-    s.has_head("a repeat is not logged", 2).await
+    s.expect_head("a repeat is not logged", 2).await
 }
 
 async fn a_repeat_in_one_batch_applies_once(s: Session) -> Verdict {
@@ -34,10 +36,10 @@ async fn a_repeat_in_one_batch_applies_once(s: Session) -> Verdict {
         (op, Duplicate),
     ];
     let results = s
-        .judged("a repeat within its batch is known as one", batch)
+        .push_expecting("a repeat within its batch is known as one", batch)
         .await?;
     same("the version of a repeat", FIRST, results[2].version)?;
-    s.has_head("a repeat is not logged", 2).await
+    s.expect_head("a repeat is not logged", 2).await
 }
 
 async fn a_repeat_after_later_writes_changes_nothing(s: Session) -> Verdict {
@@ -48,7 +50,7 @@ async fn a_repeat_after_later_writes_changes_nothing(s: Session) -> Verdict {
     let altered = put("k", r#"{"v":2}"#).clock(9).id(&op.stamp.op_id);
     for op in [op, altered] {
         let repeat = s
-            .ends(
+            .send_expecting(
                 "an id is remembered after its write is replaced",
                 op,
                 Duplicate,
@@ -56,17 +58,17 @@ async fn a_repeat_after_later_writes_changes_nothing(s: Session) -> Verdict {
             .await?;
         same("the version of a repeat", FIRST, repeat.version)?;
     }
-    s.has_state("a repeat changes nothing", &[]).await
+    s.expect_state("a repeat changes nothing", &[]).await
 }
 
 async fn a_repeat_of_a_loser_loses_again(s: Session) -> Verdict {
     s.write([put("k", r#"{"v":1}"#).clock(5)]).await?;
     let loser = put("k", r#"{"v":2}"#).by("b");
-    s.ends("a lesser stamp loses", loser.clone(), Superseded)
+    s.send_expecting("a lesser stamp loses", loser.clone(), Superseded)
         .await?;
-    s.ends("a repeat gets the first answer", loser.clock(9), Superseded)
+    s.send_expecting("a repeat gets the first answer", loser.clock(9), Superseded)
         .await?;
-    s.has_state("a repeat changes nothing", &[("k", r#"{"v":1}"#)])
+    s.expect_state("a repeat changes nothing", &[("k", r#"{"v":1}"#)])
         .await
 }
 
@@ -74,16 +76,16 @@ async fn an_id_used_for_another_record_is_rejected(s: Session) -> Verdict {
     s.require_full_protocol()?;
     let op = put("k", "{}");
     let id = op.stamp.op_id.clone();
-    s.judged(
+    s.push_expecting(
         "an id names one record",
         [(op, Applied), (put("a", "{}").id(&id), Rejected)],
     )
     .await?;
     for name in ["b", "tasks/k"] {
-        s.ends("an id names one record", put(name, "{}").id(&id), Rejected)
+        s.send_expecting("an id names one record", put(name, "{}").id(&id), Rejected)
             .await?;
     }
-    s.has_state("only the first use applies", &[("k", "{}")])
+    s.expect_state("only the first use applies", &[("k", "{}")])
         .await
 }
 
@@ -91,10 +93,10 @@ async fn ids_belong_to_their_workspace(s: Session) -> Verdict {
     let (op, other) = (put("k", "{}"), s.other_workspace());
     s.write([op.clone()]).await?;
     other
-        .ends("an id is new in another workspace", op, Applied)
+        .send_expecting("an id is new in another workspace", op, Applied)
         .await?;
     other
-        .has_state("the other workspace has the write", &[("k", "{}")])
+        .expect_state("the other workspace has the write", &[("k", "{}")])
         .await
 }
 
@@ -107,7 +109,7 @@ async fn repeats_over_two_connections_apply_once(s: Session) -> Verdict {
 }
 
 async fn race(s: &Session, other: &Session) -> Verdict {
-    let (rounds, size) = (s.sized(10, 3), s.limits().batch_ops.min(4));
+    let (rounds, size) = (s.workload(10, 3), s.limits().batch_ops.min(4));
     for round in 0..rounds {
         let ops = puts(&format!("r{round}-"), size);
         let answers = in_parallel([s, other, s, other].map(|s| {
@@ -125,7 +127,7 @@ async fn race(s: &Session, other: &Session) -> Verdict {
                 .map(|change| (Some(change.version), &change.stamp.op_id));
             same_list("every sender is told the one version", logged, told)?;
         }
-        if !s.is_base {
+        if !s.has_base_protocol_only {
             let applied = answers
                 .iter()
                 .flatten()

@@ -45,7 +45,7 @@ async fn versions_count_from_one_in_commit_order(s: Session) -> Verdict {
         (first.head.get(), second.head.get()),
     )?;
     same("the head", 3, s.provider.head(&s.scope).await?.get())?;
-    s.has_head("the versions in the log", 3).await?;
+    s.expect_head("the versions in the log", 3).await?;
     same(
         "the log is in commit order",
         ["z", "tasks/y", "x"],
@@ -71,7 +71,7 @@ async fn writes_that_do_not_apply_leave_no_gap(s: Session) -> Verdict {
         response.head.get(),
     )?;
     s.write([put("last", "{}")]).await?;
-    s.has_head("only what applies takes a version", 3).await
+    s.expect_head("only what applies takes a version", 3).await
 }
 
 async fn concurrent_writers_never_show_a_gap(s: Session) -> Verdict {
@@ -84,7 +84,7 @@ async fn two_connections_share_one_order(s: Session) -> Verdict {
 
 /// Writers on both sessions, while a reader follows right behind them.
 async fn race(s: &Session, other: &Session) -> Verdict {
-    let (writers, rounds) = (s.sized(8, 4), s.sized(12, 4));
+    let (writers, rounds) = (s.workload(8, 4), s.workload(12, 4));
     // Batches differ in size, so that a later one can overtake an earlier.
     let size = |writer: usize| 1 + writer % 4 * 2;
     let total = (0..writers).map(size).sum::<usize>() * rounds;

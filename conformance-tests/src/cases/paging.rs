@@ -74,7 +74,7 @@ async fn a_page_states_the_head(s: Session) -> Verdict {
 
 async fn a_filter_that_matches_little_still_moves_the_cursor(s: Session) -> Verdict {
     s.require_full_protocol()?;
-    let gap = s.sized(60, 15);
+    let gap = s.workload(60, 15);
     s.write(
         [
             puts("a", gap),

@@ -48,7 +48,7 @@ async fn a_patch_is_logged_as_the_whole_record(s: Session) -> Verdict {
     let op = patch("k", r#"{"empty":null,"nested":{"b":2},"new":3}"#).unsetting(&["gone"]);
     s.write([op.clock(2).with_base_version(1)]).await?;
     let whole = r#"{"keep":1,"empty":null,"nested":{"b":2},"new":3}"#;
-    s.has_state(
+    s.expect_state(
         "fields are set whole, null is a value, and unset removes",
         &[("k", whole)],
     )
@@ -57,7 +57,7 @@ async fn a_patch_is_logged_as_the_whole_record(s: Session) -> Verdict {
 
 async fn patches_of_different_fields_both_apply(s: Session) -> Verdict {
     edited_by_another(&s).await?;
-    s.ends(
+    s.send_expecting(
         "an uncontested patch applies, although its stamp is less",
         concurrent(r#"{"y":"c"}"#),
         Applied,
@@ -69,7 +69,7 @@ async fn patches_of_different_fields_both_apply(s: Session) -> Verdict {
         Some(3),
         clock,
     )?;
-    s.has_state(
+    s.expect_state(
         "a reader that knows only stamps has both",
         &[("k", r#"{"x":"b","y":"c"}"#)],
     )
@@ -88,12 +88,14 @@ async fn the_policy_settles_a_contested_field(s: Session) -> Verdict {
         let op = concurrent(r#"{"x":"c","y":"c"}"#)
             .time(time)
             .with_policy(policy);
-        let result = s.ends("the uncontested field applies", op, Applied).await?;
+        let result = s
+            .send_expecting("the uncontested field applies", op, Applied)
+            .await?;
         let (state, lost) = match wins {
             true => (r#"{"x":"c","y":"c"}"#, &[][..]),
             false => (r#"{"x":"b","y":"c"}"#, &["x"][..]),
         };
-        s.has_state(
+        s.expect_state(
             &format!("`{policy}` settles the contested field"),
             &[("k", state)],
         )
@@ -112,7 +114,7 @@ async fn the_policy_settles_a_contested_field(s: Session) -> Verdict {
             let op = concurrent(r#"{"x":"again"}"#)
                 .time(time)
                 .with_policy(policy);
-            s.ends(
+            s.send_expecting(
                 "a patch that loses every field is superseded",
                 op,
                 Superseded,
@@ -129,7 +131,7 @@ async fn manual_applies_nothing_and_shows_the_record(s: Session) -> Verdict {
         .time(9)
         .with_policy(Manual);
     for check in ["a contested patch is a conflict", "so is its repeat"] {
-        let result = s.ends(check, op.clone(), Conflict).await?;
+        let result = s.send_expecting(check, op.clone(), Conflict).await?;
         same("the code", Some(ErrorCode::Conflict), result.code)?;
         same("the contested fields", ["x"], result.lost_fields)?;
         let current = result
@@ -141,7 +143,7 @@ async fn manual_applies_nothing_and_shows_the_record(s: Session) -> Verdict {
             current,
         )?;
     }
-    s.has_head("nothing of it is logged", 2).await
+    s.expect_head("nothing of it is logged", 2).await
 }
 
 async fn what_was_seen_or_own_or_equal_is_no_contest(s: Session) -> Verdict {
@@ -161,7 +163,8 @@ async fn what_was_seen_or_own_or_equal_is_no_contest(s: Session) -> Verdict {
     ] {
         let s = s.other_workspace();
         edited_by_another(&s).await?;
-        s.ends(check, op.with_policy(Manual), Applied).await?;
+        s.send_expecting(check, op.with_policy(Manual), Applied)
+            .await?;
     }
     Ok(())
 }
@@ -177,20 +180,20 @@ async fn the_policy_settles_a_contested_put_or_delete(s: Session) -> Verdict {
         (stale(delete("k"), Manual), Conflict),
         (stale(put("k", r#"{"v":1}"#), ClientWins).clock(1), Applied),
     ];
-    s.judged("the policy decides, and not the stamp", batch)
+    s.push_expecting("the policy decides, and not the stamp", batch)
         .await?;
-    s.has_state(
+    s.expect_state(
         "a winner with a lesser stamp is logged under a greater",
         &[("k", r#"{"v":1}"#)],
     )
     .await?;
-    s.ends(
+    s.send_expecting(
         "an uncontested delete applies",
         delete("k").with_base_version(3).with_policy(Manual),
         Applied,
     )
     .await?;
-    s.has_state("the record is deleted", &[]).await
+    s.expect_state("the record is deleted", &[]).await
 }
 
 async fn an_edit_never_brings_a_deleted_record_back(s: Session) -> Verdict {
@@ -206,15 +209,16 @@ async fn an_edit_never_brings_a_deleted_record_back(s: Session) -> Verdict {
         (edit(put("k", r#"{"v":1}"#)), Superseded),
         (patch("never", r#"{"v":1}"#), Superseded),
     ];
-    s.judged("an edit needs a live record", batch).await?;
-    s.has_state("nothing came back", &[]).await?;
-    s.ends(
+    s.push_expecting("an edit needs a live record", batch)
+        .await?;
+    s.expect_state("nothing came back", &[]).await?;
+    s.send_expecting(
         "`client_wins` on a put creates it again",
         edit(put("k", "{}")).clock(1).with_policy(ClientWins),
         Applied,
     )
     .await?;
-    s.has_state("the record is back", &[("k", "{}")]).await
+    s.expect_state("the record is back", &[("k", "{}")]).await
 }
 
 async fn the_schema_gives_the_default_policy(s: Session) -> Verdict {
@@ -223,9 +227,9 @@ async fn the_schema_gives_the_default_policy(s: Session) -> Verdict {
     s.require_schema().await?;
     s.write([put("settings/k", "{}")]).await?;
     let op = || put("settings/k", r#"{"v":1}"#).by("b").clock(9);
-    s.ends("the table's `server_wins` holds", op(), Superseded)
+    s.send_expecting("the table's `server_wins` holds", op(), Superseded)
         .await?;
-    s.ends(
+    s.send_expecting(
         "an operation's own policy comes first",
         op().with_policy(Lww),
         Applied,
@@ -241,7 +245,7 @@ async fn who_set_a_field_survives_a_restart(s: Session) -> Verdict {
         (concurrent(r#"{"x":"c"}"#).with_policy(Manual), Conflict),
         (concurrent(r#"{"y":"c"}"#).with_policy(Manual), Applied),
     ];
-    s.judged(
+    s.push_expecting(
         "only the field that the other device set is contested",
         batch,
     )
@@ -251,7 +255,7 @@ async fn who_set_a_field_survives_a_restart(s: Session) -> Verdict {
 
 async fn concurrent_patches_lose_no_field(s: Session) -> Verdict {
     s.write([put("k", "{}")]).await?;
-    let fields: Vec<_> = (0..s.sized(16, 6))
+    let fields: Vec<_> = (0..s.workload(16, 6))
         .map(|n| format!(r#""f{n}":{n}"#))
         .collect();
     in_parallel(fields.iter().enumerate().map(|(n, field)| {
@@ -262,7 +266,7 @@ async fn concurrent_patches_lose_no_field(s: Session) -> Verdict {
         async move { s.write([op]).await }
     }))
     .await?;
-    s.has_state(
+    s.expect_state(
         "every field is there",
         &[("k", &format!("{{{}}}", fields.join(",")))],
     )
@@ -271,7 +275,7 @@ async fn concurrent_patches_lose_no_field(s: Session) -> Verdict {
 
 async fn concurrent_writers_from_one_base_have_one_winner(s: Session) -> Verdict {
     s.write([put("k", "{}")]).await?;
-    for base in 1..=s.sized(8, 3) as u64 {
+    for base in 1..=s.workload(8, 3) as u64 {
         let results = in_parallel((0..4).map(|n| {
             let op = put("k", &format!(r#"{{"round":{base},"writer":{n}}}"#))
                 .by(&format!("d{base}-{n}"))

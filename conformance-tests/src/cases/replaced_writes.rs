@@ -149,9 +149,9 @@ async fn a_client_wins_put_applies_over_a_tombstone(s: Session) -> Verdict {
     s.require(Capability::Patch)?;
     s.write([delete("k").by("b").clock(5)]).await?;
     let create = put("k", "{}").with_policy(ClientWins);
-    s.ends("`client_wins` needs no base version", create, Applied)
+    s.send_expecting("`client_wins` needs no base version", create, Applied)
         .await?;
-    s.has_state("it is logged under a greater stamp", &[("k", "{}")])
+    s.expect_state("it is logged under a greater stamp", &[("k", "{}")])
         .await
 }
 
@@ -163,7 +163,7 @@ async fn a_put_of_the_stored_value_is_no_conflict(s: Session) -> Verdict {
         (rival(r#"{"y":2, "x":1}"#), Superseded),
         (rival(r#"{"x":1}"#), Conflict),
     ];
-    s.judged("only a different value is a conflict", batch)
+    s.push_expecting("only a different value is a conflict", batch)
         .await
         .map(drop)
 }
@@ -186,7 +186,9 @@ async fn a_group_whose_move_loses_does_not_delete_the_old_parent(s: Session) -> 
         let lost_move = lost_move.clock(2).with_base_version(2).with_group("g");
         let removal = delete("threads/old").clock(2).with_group("g");
         let batch = [(lost_move, Rejected), (removal, Rejected)];
-        let results = s.judged("the group is rejected whole", batch).await?;
+        let results = s
+            .push_expecting("the group is rejected whole", batch)
+            .await?;
         let says_why = results.iter().all(|result| {
             result.code == Some(ErrorCode::Conflict)
                 && (result.error.as_ref()).is_some_and(|reason| reason.contains(child))
@@ -194,6 +196,6 @@ async fn a_group_whose_move_loses_does_not_delete_the_old_parent(s: Session) -> 
         let expected = format!("`CONFLICT`, and a reason with {child}");
         holds("the reason names the record", says_why, expected, results)?;
     }
-    s.has_state("the child stays", &[("threads/old", "{}"), (child, edited)])
+    s.expect_state("the child stays", &[("threads/old", "{}"), (child, edited)])
         .await
 }

@@ -23,15 +23,15 @@ async fn workspaces_share_nothing(s: Session) -> Verdict {
         .write([put("k", r#"{"in":2}"#), put("gone", "{}")])
         .await?;
     other
-        .has_head("each workspace counts for itself", 2)
+        .expect_head("each workspace counts for itself", 2)
         .await?;
     other
-        .has_state(
+        .expect_state(
             "a workspace has its own records",
             &[("k", r#"{"in":2}"#), ("gone", "{}")],
         )
         .await?;
-    s.has_state("a workspace has its own records", &[("k", r#"{"in":1}"#)])
+    s.expect_state("a workspace has its own records", &[("k", r#"{"in":1}"#)])
         .await
 }
 
@@ -167,7 +167,7 @@ async fn a_project_cannot_write_outside_itself(s: Session) -> Verdict {
     ];
     let results = s
         .in_project("p")
-        .judged("a write outside the project is rejected", batch)
+        .push_expecting("a write outside the project is rejected", batch)
         .await?;
     for result in results.into_iter().take(4) {
         same(
@@ -176,7 +176,7 @@ async fn a_project_cannot_write_outside_itself(s: Session) -> Verdict {
             (result.code, result.current),
         )?;
     }
-    s.has_state(
+    s.expect_state(
         "nothing outside changed",
         &[("theirs", "{}"), ("shared", "{}"), ("ours", "{}")],
     )
@@ -186,7 +186,7 @@ async fn a_project_cannot_write_outside_itself(s: Session) -> Verdict {
 async fn a_key_keeps_its_project(s: Session) -> Verdict {
     s.require_full_protocol()?;
     s.in_project("p").write([put("k", "{}")]).await?;
-    s.ends(
+    s.send_expecting(
         "a record cannot move",
         put("k", "{}").clock(2).with_project("q"),
         Rejected,
@@ -194,13 +194,13 @@ async fn a_key_keeps_its_project(s: Session) -> Verdict {
     .await?;
     s.write([put("k", "{}").clock(2), delete("k").clock(3)])
         .await?;
-    s.ends(
+    s.send_expecting(
         "nor can its tombstone",
         put("k", "{}").clock(4).with_project("q"),
         Rejected,
     )
     .await?;
     s.in_project("p")
-        .has_head("the project sees every change of its record", 3)
+        .expect_head("the project sees every change of its record", 3)
         .await
 }

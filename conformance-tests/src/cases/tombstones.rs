@@ -32,77 +32,77 @@ async fn a_delete_reaches_a_reader_who_saw_the_record(s: Session) -> Verdict {
         [("k", ChangeKind::Delete, &op.stamp)],
         seen,
     )?;
-    s.has_state("a new reader ends without the record", &[])
+    s.expect_state("a new reader ends without the record", &[])
         .await
 }
 
 async fn an_older_put_does_not_undo_a_delete(s: Session) -> Verdict {
     s.write([put("k", "{}"), delete("k").clock(3)]).await?;
-    s.ends(
+    s.send_expecting(
         "an older put loses to a tombstone",
         put("k", "{}").by("b").clock(2).time(9),
         Superseded,
     )
     .await?;
-    s.has_state("the record stays deleted", &[]).await
+    s.expect_state("the record stays deleted", &[]).await
 }
 
 async fn a_delete_of_an_unseen_key_leaves_a_tombstone(s: Session) -> Verdict {
     s.write([delete("k").clock(2)]).await?;
-    s.has_head("the delete is logged", 1).await?;
-    s.ends(
+    s.expect_head("the delete is logged", 1).await?;
+    s.send_expecting(
         "a creation that arrives late loses",
         put("k", "{}").by("b"),
         Superseded,
     )
     .await?;
-    s.has_state("the record stays deleted", &[]).await
+    s.expect_state("the record stays deleted", &[]).await
 }
 
 async fn an_older_delete_loses(s: Session) -> Verdict {
     s.write([put("k", "{}").clock(5)]).await?;
-    s.ends(
+    s.send_expecting(
         "a delete is judged by its stamp",
         delete("k").by("b").clock(4).time(9),
         Superseded,
     )
     .await?;
-    s.has_state("the record lives", &[("k", "{}")]).await
+    s.expect_state("the record lives", &[("k", "{}")]).await
 }
 
 async fn a_tombstone_keeps_the_greatest_stamp(s: Session) -> Verdict {
     s.write([delete("k").clock(2)]).await?;
-    s.ends(
+    s.send_expecting(
         "a greater delete replaces a tombstone",
         delete("k").by("b").clock(6),
         Applied,
     )
     .await?;
-    s.ends(
+    s.send_expecting(
         "a lesser delete does not",
         delete("k").by("c").clock(3),
         Superseded,
     )
     .await?;
-    s.ends(
+    s.send_expecting(
         "a put between the two loses",
         put("k", "{}").clock(4),
         Superseded,
     )
     .await?;
-    s.has_state("the record stays deleted", &[]).await
+    s.expect_state("the record stays deleted", &[]).await
 }
 
 async fn a_newer_put_creates_the_key_anew(s: Session) -> Verdict {
     s.write([put("k", r#"{"old":1}"#), delete("k").clock(2)])
         .await?;
-    s.ends(
+    s.send_expecting(
         "a put that saw the delete applies",
         put("k", r#"{"new":1}"#).by("b").clock(3),
         Applied,
     )
     .await?;
-    s.has_state(
+    s.expect_state(
         "the record has nothing of its former life",
         &[("k", r#"{"new":1}"#)],
     )

@@ -7,28 +7,22 @@ use synclane_core::Capability;
 use tokio::time::Instant;
 
 use self::rule::Model;
+pub(crate) use self::script::Features;
 use self::script::Script;
 use crate::ops::{Value, fold, name};
 use crate::session::Session;
 use crate::verdict::{Failure, Stop, Verdict, failed, same, same_list};
 
-/// What the batches may use besides puts, deletes and repeats.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Features {
-    pub(crate) patches: bool,
-    pub(crate) groups: bool,
-}
-
 pub(crate) async fn check(s: &Session, features: Features) -> Verdict {
     let seed = seed(s)?;
-    let deadline = Instant::now() + s.bench.settings.timeout / 2;
+    let deadline = Instant::now() + s.context.settings.timeout / 2;
     // In the transcript too, for a failure by time-out or panic.
-    s.bench
+    s.context
         .transcript
         .pin(format!("random batches of SYNCLANE_SEED={seed}"));
     let mut rng = fastrand::Rng::with_seed(seed);
-    for _ in 0..s.sized(8, 2) {
-        let script = script::random(&mut rng, s.sized(20, 12), features, s);
+    for _ in 0..s.workload(8, 2) {
+        let script = script::random(&mut rng, s.workload(20, 12), features, s);
         if let Some(failure) = failure_of(s, &script).await {
             let mut failure = shrink(s, script, failure, deadline).await;
             failure.seed = Some(seed);
@@ -39,7 +33,7 @@ pub(crate) async fn check(s: &Session, features: Features) -> Verdict {
 }
 
 fn seed(s: &Session) -> Verdict<u64> {
-    match (s.bench.settings.seed, std::env::var("SYNCLANE_SEED")) {
+    match (s.context.settings.seed, std::env::var("SYNCLANE_SEED")) {
         (Some(seed), _) => Ok(seed),
         (None, Ok(text)) => text
             .parse()
@@ -74,9 +68,9 @@ async fn shrink(
 }
 
 async fn failure_of(s: &Session, script: &Script) -> Option<Box<Failure>> {
-    s.bench.transcript.take();
+    s.context.transcript.take();
     let stop = play(&s.other_workspace(), script).await.err()?;
-    match s.bench.transcript.explain(stop) {
+    match s.context.transcript.explain(stop) {
         Stop::Failed(failure) => Some(failure),
         Stop::Skipped(_) => None,
     }
@@ -91,7 +85,7 @@ async fn play(s: &Session, script: &Script) -> Verdict {
             return Ok(());
         }
         let results = s.push(batch.clone()).await?.results;
-        if s.is_base {
+        if s.has_base_protocol_only {
             let received = results.iter().map(|result| result.status.is_success());
             same_list(
                 "the last batch succeeds as in the model",
@@ -116,7 +110,7 @@ async fn play(s: &Session, script: &Script) -> Verdict {
         model.state(),
         fold(&log),
     )?;
-    if s.is_base {
+    if s.has_base_protocol_only {
         return Ok(());
     }
     let logged = log

@@ -1,5 +1,5 @@
-//! The merge rule once more, sharing no logic with the core: it keeps every write
-//! and answers each question by looking back through them.
+//! A second implementation of the merge rule, which shares no logic with the core.
+//! It keeps every write, and answers each question by looking back through them.
 
 use std::collections::{BTreeMap, BTreeSet};
 

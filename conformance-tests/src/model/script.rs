@@ -4,10 +4,16 @@ use fastrand::Rng;
 use synclane_core::ConflictPolicy::{ClientWins, Lww, Manual, ServerWins};
 use synclane_core::{Capability, OpId, Operation};
 
-use super::Features;
 use super::rule::Model;
 use crate::ops::{Stamped, delete, patch, put};
 use crate::session::Session;
+
+/// What the batches may use besides puts, deletes and repeats.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Features {
+    pub(crate) patches: bool,
+    pub(crate) groups: bool,
+}
 
 /// Batches, in the order in which they are pushed.
 pub(super) type Script = Vec<Vec<Operation>>;
@@ -21,8 +27,8 @@ pub(super) fn random(rng: &mut Rng, batches: usize, features: Features, s: &Sess
             let mut op = operation(rng, &model, features);
             match (rng.u8(..20), rng.choice(earlier)) {
                 (0..2, Some(earlier)) => op = earlier.clone(),
-                (2, Some(earlier)) if !s.is_base => op = op.id(&earlier.stamp.op_id),
-                (3, _) if !s.is_base => op = put(&op.key, "[]").id(&op.stamp.op_id),
+                (2, Some(earlier)) if !s.has_base_protocol_only => op = op.id(&earlier.stamp.op_id),
+                (3, _) if !s.has_base_protocol_only => op = put(&op.key, "[]").id(&op.stamp.op_id),
                 _ => {}
             }
             if features.groups && rng.u8(..3) == 0 {

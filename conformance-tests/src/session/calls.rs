@@ -1,5 +1,5 @@
-//! Pushes and pulls. Each is noted for the transcript, and each answer is held to
-//! what must be true of any answer.
+//! Pushes and pulls. Each call is recorded in the transcript, and each answer is
+//! checked for what must be true of every answer.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use crate::verdict::{Verdict, holds, same, same_list};
 
 impl Session {
     pub(crate) async fn try_push(&self, request: PushRequest) -> Result<PushResponse> {
-        self.bench.transcript.note_push(&request);
+        self.context.transcript.note_push(&request);
         self.provider.push(request).await
     }
 
@@ -40,20 +40,19 @@ impl Session {
     }
 
     /// Pushes one batch and checks the status of each operation.
-    pub(crate) async fn judged<const N: usize>(
+    pub(crate) async fn push_expecting<const N: usize>(
         &self,
         check: &str,
         batch: [(Operation, OpStatus); N],
     ) -> Verdict<Vec<OpResult>> {
         let (ops, expected): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
         let results = self.push(ops).await?.results;
-        let agree = results
-            .iter()
-            .zip(&expected)
-            .all(|(result, expected)| match self.is_base {
+        let agree = results.iter().zip(&expected).all(|(result, expected)| {
+            match self.has_base_protocol_only {
                 true => result.status.is_success() == expected.is_success(),
                 false => result.status == *expected,
-            });
+            }
+        });
         let received: Vec<_> = results
             .iter()
             .map(|result| (result.status, &result.error))
@@ -63,13 +62,13 @@ impl Session {
     }
 
     /// Pushes one operation and checks its status.
-    pub(crate) async fn ends(
+    pub(crate) async fn send_expecting(
         &self,
         check: &str,
         op: Operation,
         status: OpStatus,
     ) -> Verdict<OpResult> {
-        Ok(self.judged(check, [(op, status)]).await?.remove(0))
+        Ok(self.push_expecting(check, [(op, status)]).await?.remove(0))
     }
 
     /// Pushes operations that must all apply, in as few batches as the limits allow.
@@ -101,7 +100,7 @@ impl Session {
     }
 
     pub(crate) async fn try_pull(&self, request: PullRequest) -> Result<Page> {
-        self.bench.transcript.note_request("pull", &request);
+        self.context.transcript.note_request("pull", &request);
         self.provider.pull(request).await
     }
 
@@ -182,7 +181,7 @@ impl Session {
     }
 
     /// Checks that the log, folded by stamp order, has these live records and no others.
-    pub(crate) async fn has_state(&self, check: &str, records: &[(&str, &str)]) -> Verdict {
+    pub(crate) async fn expect_state(&self, check: &str, records: &[(&str, &str)]) -> Verdict {
         let expected = records
             .iter()
             .map(|(name, payload)| (name.to_string(), Value(json(payload))));
@@ -194,7 +193,7 @@ impl Session {
     }
 
     /// Checks that the log has the versions from 1 to `head`, and no others.
-    pub(crate) async fn has_head(&self, check: &str, head: usize) -> Verdict {
+    pub(crate) async fn expect_head(&self, check: &str, head: usize) -> Verdict {
         same_list(check, 1..=head as u64, versions(&self.log().await?))
     }
 }

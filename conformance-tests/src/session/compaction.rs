@@ -9,7 +9,7 @@ const OWN_RETENTION: &str = "the server does not compact below its own retention
 
 impl Session {
     /// A policy under which only devices hold compaction back.
-    pub(crate) fn eager() -> RetentionPolicy {
+    pub(crate) fn no_retention() -> RetentionPolicy {
         RetentionPolicy::default().with_retention(Duration::ZERO)
     }
 
@@ -26,7 +26,7 @@ impl Session {
     }
 
     pub(crate) async fn send_report(&self, report: CursorReport) -> Verdict {
-        self.bench.transcript.note_request("report", &report);
+        self.context.transcript.note_request("report", &report);
         Ok(self.provider.report_cursor(report).await?)
     }
 
@@ -34,10 +34,10 @@ impl Session {
         let compaction = self.compaction()?;
         // A backend may count only an earlier millisecond as past.
         tokio::time::sleep(Duration::from_millis(20)).await;
-        self.bench.transcript.note(format!("compact {policy:?}"));
+        self.context.transcript.note(format!("compact {policy:?}"));
         match compaction.compact(&self.scope.workspace, &policy).await {
             Err(error)
-                if self.bench.settings.keeps_own_retention
+                if self.context.settings.keeps_own_retention
                     && matches!(
                         error.kind(),
                         ErrorKind::Invalid
@@ -57,9 +57,9 @@ impl Session {
 
     /// Compacts all that it can, which must be up to `horizon`.
     pub(crate) async fn compact_to(&self, horizon: u64) -> Verdict<Compacted> {
-        let done = self.compact(Self::eager()).await?;
+        let done = self.compact(Self::no_retention()).await?;
         skip_if(
-            self.bench.settings.keeps_own_retention && done.horizon.is_zero(),
+            self.context.settings.keeps_own_retention && done.horizon.is_zero(),
             OWN_RETENTION,
         )?;
         same(

@@ -2,105 +2,51 @@
 
 mod calls;
 mod compaction;
-mod feed;
+mod context;
+mod subscription;
 mod transcript;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use synclane_core::{
     Capability, Limits, Membership, Mode, OpStatus, ProviderInfo, PullRequest, Scope, SyncProvider,
     Version, WorkspaceId,
 };
 use tokio::task::JoinSet;
 
-use self::transcript::Transcript;
-use crate::Backend;
-use crate::harness::Settings;
+pub(crate) use self::context::CaseContext;
 use crate::ops::put;
-use crate::tables::{Renamed, TableNames};
 use crate::verdict::{Stop, Verdict, failed, panicked, skip_if};
 
-/// What the sessions of one case share.
-pub(crate) struct Bench {
-    pub(crate) settings: Settings,
-    pub(crate) transcript: Transcript,
-    backend: Box<dyn Backend>,
-    /// The server's table names, if it does not allow the suite's.
-    tables: Option<Arc<TableNames>>,
-    /// The providers that are yet to be disposed of.
-    open: Mutex<Vec<Arc<dyn SyncProvider>>>,
-}
-
-impl Bench {
-    pub(crate) fn new(backend: Box<dyn Backend>, settings: Settings, tables: &[String]) -> Self {
-        Self {
-            settings,
-            transcript: Transcript::default(),
-            backend,
-            tables: (!tables.is_empty()).then(|| Arc::new(TableNames::new(tables.to_vec()))),
-            open: Mutex::default(),
-        }
-    }
-
-    /// Skips a case that has failed only for want of a table name.
-    pub(crate) fn require_enough_tables(&self) -> Verdict {
-        let ran_out = self.tables.as_ref().is_some_and(|names| names.ran_out());
-        skip_if(ran_out, "the case needs more table names than were given")
-    }
-
-    /// Notes a provider to dispose of, and gives it as the cases are to use it.
-    fn register(&self, provider: Arc<dyn SyncProvider>) -> Arc<dyn SyncProvider> {
-        self.open.lock().push(provider.clone());
-        match self.tables.clone() {
-            Some(names) => Arc::new(Renamed { provider, names }),
-            None => provider,
-        }
-    }
-
-    pub(crate) async fn close(&self) -> Verdict {
-        self.dispose().await;
-        Ok(self.backend.stop().await?)
-    }
-
-    async fn dispose(&self) {
-        let open = std::mem::take(&mut *self.open.lock());
-        if !self.settings.was_running {
-            for provider in open {
-                provider.dispose().await;
-            }
-        }
-    }
-}
-
+/// A connection to the provider under test, and a fresh workspace on it. Each case gets one.
 #[derive(Clone)]
 pub(crate) struct Session {
-    pub(crate) bench: Arc<Bench>,
+    pub(crate) context: Arc<CaseContext>,
     pub(crate) provider: Arc<dyn SyncProvider>,
     pub(crate) info: Arc<ProviderInfo>,
     pub(crate) scope: Scope,
     /// The server has only the base protocol: it states no limits, tells no
     /// statuses apart, and may log writes that lost.
-    pub(crate) is_base: bool,
+    pub(crate) has_base_protocol_only: bool,
 }
 
 impl Session {
-    pub(crate) async fn open(bench: Arc<Bench>) -> Verdict<Self> {
-        Self::connect(bench, fresh_scope()).await
+    pub(crate) async fn open(context: Arc<CaseContext>) -> Verdict<Self> {
+        Self::connect(context, fresh_scope()).await
     }
 
-    async fn connect(bench: Arc<Bench>, scope: Scope) -> Verdict<Self> {
-        let provider = bench.register(bench.backend.connect().await?);
+    async fn connect(context: Arc<CaseContext>, scope: Scope) -> Verdict<Self> {
+        let provider = context.register(context.backend.connect().await?);
         let info = Arc::new(provider.info().await?);
         let first = PullRequest::new(scope.clone(), Version::ZERO);
-        let is_base =
+        let has_base_protocol_only =
             info.capabilities.iter().count() == 0 && provider.pull(first).await?.head.is_none();
         Ok(Self {
-            bench,
+            context,
             provider,
             info,
             scope,
-            is_base,
+            has_base_protocol_only,
         })
     }
 
@@ -108,9 +54,9 @@ impl Session {
         self.info.limits
     }
 
-    /// The size of a workload.
-    pub(crate) fn sized(&self, full: usize, small: usize) -> usize {
-        if self.bench.settings.small {
+    /// Chooses the size of a workload, by whether the harness asks for small ones.
+    pub(crate) fn workload(&self, full: usize, small: usize) -> usize {
+        if self.context.settings.small {
             small
         } else {
             full
@@ -132,39 +78,39 @@ impl Session {
     }
 
     pub(crate) async fn second_connection(&self) -> Verdict<Self> {
-        let provider = self.bench.backend.second_connection().await?;
+        let provider = self.context.backend.second_connection().await?;
         Ok(Self {
-            provider: self.bench.register(provider),
+            provider: self.context.register(provider),
             ..self.clone()
         })
     }
 
     /// Restarts the backend. No other session of the case may be left.
     pub(crate) async fn restart(self) -> Verdict<Self> {
-        let (bench, scope) = self.disconnect();
-        bench.transcript.note("restart");
+        let (context, scope) = self.disconnect();
+        context.transcript.note("restart");
         // Disposing would give the provider a chance to flush, which a crash does not.
-        bench.open.lock().clear();
-        bench.backend.restart().await?;
-        Self::connect(bench, scope).await
+        context.open.lock().clear();
+        context.backend.restart().await?;
+        Self::connect(context, scope).await
     }
 
     pub(crate) async fn backup(&self) -> Verdict {
-        self.bench.transcript.note("back up");
-        Ok(self.bench.backend.backup().await?)
+        self.context.transcript.note("back up");
+        Ok(self.context.backend.backup().await?)
     }
 
     /// Restores the backup. No other session of the case may be left.
     pub(crate) async fn restore(self) -> Verdict<Self> {
-        let (bench, scope) = self.disconnect();
-        bench.transcript.note("restore");
-        bench.dispose().await;
-        bench.backend.restore().await?;
-        Self::connect(bench, scope).await
+        let (context, scope) = self.disconnect();
+        context.transcript.note("restore");
+        context.dispose().await;
+        context.backend.restore().await?;
+        Self::connect(context, scope).await
     }
 
-    fn disconnect(self) -> (Arc<Bench>, Scope) {
-        (self.bench, self.scope)
+    fn disconnect(self) -> (Arc<CaseContext>, Scope) {
+        (self.context, self.scope)
     }
 
     pub(crate) fn require(&self, capability: Capability) -> Verdict {
@@ -188,14 +134,17 @@ impl Session {
     }
 
     pub(crate) fn require_full_protocol(&self) -> Verdict {
-        skip_if(self.is_base, "the server has only the base protocol")
+        skip_if(
+            self.has_base_protocol_only,
+            "the server has only the base protocol",
+        )
     }
 
     /// Skips a case that has to go past a limit, if that limit is too far off.
     pub(crate) fn require_room(&self, ops: usize, bytes: usize) -> Verdict {
         let too_large = ops > 50_000 || bytes > 64 << 20;
         skip_if(too_large, "the provider's limit is too large to reach")?;
-        let too_large = self.bench.settings.small && (ops > 150 || bytes > 2 << 20);
+        let too_large = self.context.settings.small && (ops > 150 || bytes > 2 << 20);
         skip_if(too_large, "the harness asks for small workloads")
     }
 
@@ -203,10 +152,10 @@ impl Session {
     /// if it refuses a table that is not in it.
     pub(crate) async fn require_schema(&self) -> Verdict {
         skip_if(
-            self.bench.tables.is_some(),
+            self.context.tables.is_some(),
             "the server allows only certain table names",
         )?;
-        if !self.bench.settings.was_running {
+        if !self.context.settings.was_running {
             return Ok(());
         }
         let probe = self

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use synclane_conformance::{Harness, Outcome, Report};
 use synclane_core::storage::Rules;
 use synclane_core::*;
 
 use crate::faulty::{Bug, Faulty, capabilities};
+use crate::simulation::plain::Plain;
 
 /// The reasons for the skips of a run that succeeded.
 fn skips(report: &Report) -> BTreeSet<&str> {
@@ -92,50 +92,13 @@ async fn push_and_pull_alone_pass_what_every_provider_guarantees() {
     assert_eq!(Vec::from_iter(skips(&report)), Vec::from_iter(expected));
 }
 
-/// A server of the base protocol: it logs all that it is sent, losers too, and
-/// knows no statuses, filters or head.
-#[derive(Default)]
-struct Base(Mutex<std::collections::HashMap<WorkspaceId, Vec<Change>>>);
-
-#[async_trait]
-impl SyncProvider for Base {
-    async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        let mut logs = self.0.lock();
-        let log = logs.entry(request.scope.workspace).or_default();
-        let results = request.ops.into_iter().map(|op| {
-            let id = op.stamp.op_id.clone();
-            let index = log
-                .iter()
-                .position(|change| change.stamp.op_id == id)
-                .unwrap_or(log.len());
-            let version = Version::new(index as u64 + 1);
-            if index == log.len() {
-                let payload = op.payload.clone().filter(|_| op.kind == OperationKind::Put);
-                log.push(Change::new(version, op.record_key(), payload, op.stamp));
-            }
-            OpResult::applied(id, version)
-        });
-        Ok(PushResponse::new(
-            results.collect(),
-            Version::new(log.len() as u64),
-        ))
-    }
-
-    async fn pull(&self, request: PullRequest) -> Result<Page> {
-        let mut logs = self.0.lock();
-        let rest =
-            &logs.entry(request.scope.workspace).or_default()[request.cursor.get() as usize..];
-        let changes = rest[..rest.len().min(request.limit)].to_vec();
-        let next = changes
-            .last()
-            .map_or(request.cursor, |change| change.version);
-        Ok(Page::new(changes, next, rest.len() > request.limit))
-    }
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_server_of_the_base_protocol_passes_what_that_protocol_can_show() {
-    let report = Harness::from_running(Base::default()).run().await;
+    let server = Plain {
+        is_unchecked: true,
+        ..Plain::default()
+    };
+    let report = Harness::from_running(server).run().await;
     assert!(skips(&report).contains("the server has only the base protocol"));
     assert_eq!(
         passed(&report),

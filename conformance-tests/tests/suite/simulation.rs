@@ -3,7 +3,7 @@
 #[path = "../support/memory.rs"]
 mod memory;
 #[path = "../support/plain.rs"]
-mod plain;
+pub(crate) mod plain;
 
 use synclane_conformance::Harness;
 use synclane_conformance::simulation::{Invariant, Simulation, Violation};

@@ -118,7 +118,7 @@ impl Redb {
 
         let (head, horizon) = (head(&log, ws)?, Version::ZERO);
         let mut builder = PageBuilder::new(request, &self.rules.limits, head, horizon)?;
-        if let Some(version) = Commit::to_verify(request)? {
+        if let Some(version) = Commit::version_to_verify(request)? {
             Commit::verify(request, commit_at(version)?)?;
         }
         for entry in log.range(onward(request.cursor.next()))? {
@@ -127,7 +127,7 @@ impl Redb {
             }
         }
         let mut page = builder.finish();
-        let end = Commit::to_vouch(request, &page);
+        let end = Commit::checkpoint_version(request, &page);
         page.checkpoint = commit_at(end)?.and_then(|commit| commit.checkpoint(end));
         Ok(page)
     }

@@ -7,7 +7,7 @@ use super::index::{Hasher, KEYS};
 use super::log::text;
 use super::workspace::{Workspace, version_at};
 use super::{devices, receipts, tail};
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 /// The most that one step removes.
 pub(crate) const STEP_ROWS: usize = 500;
@@ -15,7 +15,7 @@ const STEP_BYTES: i64 = 4 << 20;
 
 /// One compaction of one workspace.
 #[derive(Clone, Debug)]
-pub(crate) struct Sweep {
+pub(crate) struct CompactionRun {
     name: WorkspaceId,
     policy: RetentionPolicy,
     now: Timestamp,
@@ -42,13 +42,13 @@ impl Step {
     }
 }
 
-impl Sweep {
+impl CompactionRun {
     pub(crate) fn plan(
         db: &Connection,
         name: &WorkspaceId,
         policy: RetentionPolicy,
         now: Timestamp,
-    ) -> Fallible<Self> {
+    ) -> DbResult<Self> {
         let workspace = Workspace::load(db, name)?;
         let aged = workspace.last_version_by(db, policy.change_cutoff(now))?;
         let overdue = workspace.last_version_by(db, policy.device_cutoff(now))?;
@@ -65,7 +65,7 @@ impl Sweep {
 
     /// Finds what can go after `after`. The first step starts at zero and not at the
     /// horizon, since what was the latest change then may be superseded by now.
-    pub(crate) fn step(&self, db: &Connection, after: Version) -> Fallible<Step> {
+    pub(crate) fn step(&self, db: &Connection, after: Version) -> DbResult<Step> {
         let workspace = Workspace::load(db, &self.name)?;
         let mut statement = db.prepare_cached(
             "SELECT log.position, coalesce(octet_length(payload), 0)
@@ -89,8 +89,8 @@ impl Sweep {
     }
 
     /// Removes what `step` found and moves the horizon past it. The search ran on an
-    /// older snapshot, so the devices and each row are looked at again.
-    pub(crate) fn remove(&self, db: &Connection, step: &Step) -> Fallible<Compacted> {
+    /// older snapshot, so the devices and each row are last_poll at again.
+    pub(crate) fn remove(&self, db: &Connection, step: &Step) -> DbResult<Compacted> {
         let workspace = Workspace::load(db, &self.name)?;
         let reached = step
             .resume_after()
@@ -148,9 +148,9 @@ impl Sweep {
     }
 
     /// Removes some of the expired receipts and commits, and says whether that was all.
-    pub(crate) fn expire(&self, db: &Connection) -> Fallible<bool> {
+    pub(crate) fn expire(&self, db: &Connection) -> DbResult<bool> {
         let workspace = Workspace::load(db, &self.name)?;
-        // The commit at the horizon stays, to vouch for the cursors below it.
+        // The commit at the horizon stays, so that cursors below it still get a checkpoint.
         let expired = self.expired.min(workspace.horizon);
         let limit = STEP_ROWS as u32;
         let receipts = receipts::expire(db, &workspace, expired, limit)?;

@@ -3,15 +3,15 @@
 use rusqlite::{Connection, OptionalExtension, params};
 use synclane_core::{CursorReport, Limits, Result, Timestamp, UserId, Version, WorkspaceId};
 
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
-/// Notes a cursor. A refusal is the inner error: it wrote nothing, and need not
-/// undo the commit that it shares.
+/// Stores a device's cursor. A refusal is returned as the inner error. It has written nothing,
+/// so it must not roll back the other writes that share this commit.
 pub(crate) fn report(
     db: &Connection,
     report: &CursorReport,
     now: Timestamp,
-) -> Fallible<Result<()>> {
+) -> DbResult<Result<()>> {
     let (workspace, device) = (report.scope.workspace.as_str(), report.device.as_str());
     let owner: Option<Option<String>> = db
         .prepare_cached("SELECT owner FROM devices WHERE workspace = ? AND device = ?")?
@@ -45,7 +45,7 @@ pub(crate) fn report(
 }
 
 /// Forgets all devices of `user`.
-pub(super) fn remove_all(db: &Connection, workspace: &WorkspaceId, user: &UserId) -> Fallible<()> {
+pub(super) fn remove_all(db: &Connection, workspace: &WorkspaceId, user: &UserId) -> DbResult<()> {
     db.prepare_cached("DELETE FROM devices WHERE workspace = ? AND owner = ?")?
         .execute([workspace.as_str(), user.as_str()])?;
     Ok(())
@@ -58,7 +58,7 @@ pub(super) fn remove_all(db: &Connection, workspace: &WorkspaceId, user: &UserId
 pub(super) fn cursors(
     db: &Connection,
     workspace: &WorkspaceId,
-) -> Fallible<Vec<(Version, Timestamp)>> {
+) -> DbResult<Vec<(Version, Timestamp)>> {
     let mut statement = db.prepare_cached(
         "SELECT cursor, seen_at FROM devices
          WHERE workspace = ?1

@@ -6,14 +6,14 @@ use rusqlite::{CachedStatement, Connection};
 use siphasher::sip::SipHasher13;
 use synclane_core::Version;
 
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 /// Hashes with the file's own random key, so that no client can choose ids that collide.
 #[derive(Clone, Copy)]
 pub(super) struct Hasher(SipHasher13);
 
 impl Hasher {
-    pub(super) fn load(db: &Connection) -> Fallible<Self> {
+    pub(super) fn load(db: &Connection) -> DbResult<Self> {
         let mut statement = db.prepare_cached("SELECT hash_key FROM settings")?;
         let key: [u8; 16] = statement.query_row([], |row| row.get(0))?;
         Ok(Self(SipHasher13::new_with_key(&key)))
@@ -65,7 +65,7 @@ pub(super) const OPS: Index = index!("op_index");
 pub(super) const LINKS: Index = index!("links");
 
 impl Index {
-    pub(super) fn search<'db>(&self, db: &'db Connection, workspace: i64) -> Fallible<Search<'db>> {
+    pub(super) fn search<'db>(&self, db: &'db Connection, workspace: i64) -> DbResult<Search<'db>> {
         let select = db.prepare_cached(self.select)?;
         Ok(Search { select, workspace })
     }
@@ -75,7 +75,7 @@ impl Index {
         db: &Connection,
         workspace: i64,
         entries: Vec<Entry>,
-    ) -> Fallible<()> {
+    ) -> DbResult<()> {
         for_each(db, self.insert, workspace, entries)
     }
 
@@ -84,7 +84,7 @@ impl Index {
         db: &Connection,
         workspace: i64,
         entries: Vec<Entry>,
-    ) -> Fallible<()> {
+    ) -> DbResult<()> {
         for_each(db, self.delete, workspace, entries)
     }
 }
@@ -96,14 +96,14 @@ pub(super) struct Search<'db> {
 }
 
 impl Search<'_> {
-    /// The first thing that `load` finds at a version which `hash` leads to: one
-    /// of `recent`, or else of the index.
+    /// Calls `load` for each version that `hash` may lead to, and gives its first find. It tries
+    /// the versions in `recent` first, and then those in the index.
     pub(super) fn find<T>(
         &mut self,
         hash: i64,
         recent: impl Iterator<Item = Version>,
-        mut load: impl FnMut(Version) -> Fallible<Option<T>>,
-    ) -> Fallible<Option<T>> {
+        mut load: impl FnMut(Version) -> DbResult<Option<T>>,
+    ) -> DbResult<Option<T>> {
         for version in recent {
             if let Some(found) = load(version)? {
                 return Ok(Some(found));
@@ -119,11 +119,11 @@ impl Search<'_> {
     }
 }
 
-fn for_each(db: &Connection, sql: &str, workspace: i64, mut entries: Vec<Entry>) -> Fallible<()> {
+fn for_each(db: &Connection, sql: &str, workspace: i64, mut entries: Vec<Entry>) -> DbResult<()> {
     if entries.is_empty() {
         return Ok(());
     }
-    // In order, each page of the tree is visited once.
+    // With the entries sorted, SQLite visits each page of the B-tree once.
     entries.sort_unstable();
     let mut statement = db.prepare_cached(sql)?;
     for (hash, version) in entries {

@@ -1,7 +1,7 @@
 //! The index of references, which finds the children in a cascade (P14).
 //!
-//! The file says which references it indexes, and every writer keeps the index by
-//! those and not by its own schema. So one that has no schema keeps it right too.
+//! The file records which references it indexes. Every writer updates the index by that
+//! list and not by its own schema, so a process with no schema keeps the index correct too.
 
 use rusqlite::{Connection, params};
 use synclane_core::storage::{Planner, RecordWrite};
@@ -10,7 +10,7 @@ use synclane_core::{Payload, RecordKey, Schema, Version};
 use super::index::{Entry, Hasher, LINKS};
 use super::log::{read_payload, read_record, select_records, text};
 use super::workspace::{Workspace, version_at, workspace_at};
-use crate::fault::{Fallible, damaged};
+use crate::error::{DbResult, damaged};
 
 /// The references that the file indexes.
 #[derive(Default)]
@@ -20,8 +20,8 @@ pub(super) struct Links {
 }
 
 impl Links {
-    /// Reads them again, since another process may have changed them.
-    pub(super) fn refresh(&mut self, db: &Connection) -> Fallible<()> {
+    /// Reads the indexed references again, since another process may have changed them.
+    pub(super) fn refresh(&mut self, db: &Connection) -> DbResult<()> {
         let mut statement =
             db.prepare_cached("SELECT fingerprint, linked FROM settings WHERE fingerprint <> ?")?;
         let mut rows = statement.query([&self.fingerprint])?;
@@ -39,15 +39,15 @@ impl Links {
         Ok(())
     }
 
-    /// Whether they are those of `schema`.
-    pub(super) fn follow(&self, schema: &Schema) -> bool {
+    /// Whether the indexed references are those of `schema`.
+    pub(super) fn matches(&self, schema: &Schema) -> bool {
         self.fingerprint == schema.references_fingerprint()
     }
 
     /// Indexes all records by the references of `schema`, unless they are already.
-    pub(super) fn adopt(&mut self, db: &Connection, schema: &Schema) -> Fallible<()> {
+    pub(super) fn rebuild_for(&mut self, db: &Connection, schema: &Schema) -> DbResult<()> {
         self.refresh(db)?;
-        if self.follow(schema) {
+        if self.matches(schema) {
             return Ok(());
         }
         tracing::debug!("the schema's references changed; indexing the records anew");
@@ -88,7 +88,7 @@ impl Links {
         workspace: &Workspace,
         hasher: Hasher,
         writes: &[RecordWrite],
-    ) -> Fallible<()> {
+    ) -> DbResult<()> {
         let (mut removed, mut added) = (Vec::new(), Vec::new());
         for write in writes {
             let (table, record) = (&write.key.table, &write.record);
@@ -124,15 +124,15 @@ impl Links {
     }
 }
 
-/// Hands `planner` the children of all `parents`, with one query. A stranger that a
-/// collision brings along does no harm: the planner reads the references itself.
+/// Hands `planner` the children of all `parents`, with one query. A hash collision can
+/// add an unrelated record. That does no harm, because the planner reads the references itself.
 pub(super) fn load_children(
     db: &Connection,
     workspace: &Workspace,
     hasher: Hasher,
     parents: &[RecordKey],
     planner: &mut Planner<'_>,
-) -> Fallible<()> {
+) -> DbResult<()> {
     let hashes = parents.iter().map(|key| hasher.key(&key.table, &key.key));
     let hashes = serde_json::Value::from_iter(hashes).to_string();
     let mut statement = db.prepare_cached(select_records!(

@@ -6,7 +6,7 @@ use synclane_core::storage::RecordWrite;
 use synclane_core::{Change, Payload, RecordKey, ReplacedWrite, Stamp, Timestamp, Version};
 
 use super::workspace::{Workspace, version_at};
-use crate::fault::{Fallible, damaged};
+use crate::error::{DbResult, damaged};
 
 /// A query whose rows [`read_change`] reads.
 macro_rules! select_changes {
@@ -32,7 +32,7 @@ macro_rules! select_records {
 
 pub(super) use {select_changes, select_records};
 
-pub(super) fn read_change(row: &Row<'_>) -> Fallible<Change> {
+pub(super) fn read_change(row: &Row<'_>) -> DbResult<Change> {
     let version = version_at(row.get(0)?);
     let mut change = Change::new(
         version,
@@ -49,7 +49,7 @@ pub(super) fn read_change(row: &Row<'_>) -> Fallible<Change> {
     Ok(change)
 }
 
-pub(super) fn read_record(row: &Row<'_>) -> Fallible<(RecordKey, Record)> {
+pub(super) fn read_record(row: &Row<'_>) -> DbResult<(RecordKey, Record)> {
     let mut record = Record::new(
         read_payload(row, 8)?,
         read_stamp(row)?,
@@ -67,7 +67,7 @@ pub(super) fn record_at(
     workspace: &Workspace,
     version: Version,
     key: &RecordKey,
-) -> Fallible<Option<Record>> {
+) -> DbResult<Option<Record>> {
     let mut statement = db.prepare_cached(select_records!(
         "FROM records CROSS JOIN log USING (position)
          WHERE records.position = ? AND table_name = ? AND key = ?"
@@ -83,7 +83,7 @@ pub(super) fn append(
     workspace: &Workspace,
     changes: &[Change],
     is_receipt: &[bool],
-) -> Fallible<()> {
+) -> DbResult<()> {
     let mut insert = db.prepare_cached(
         "INSERT INTO log (position, table_name, key, project, device, op_id, hlc, clock,
                           is_receipt, group_id, user, committed_at, changed_fields, payload,
@@ -117,7 +117,7 @@ pub(super) fn mark_latest(
     db: &Connection,
     workspace: &Workspace,
     writes: &[RecordWrite],
-) -> Fallible<()> {
+) -> DbResult<()> {
     let mut delete = db.prepare_cached("DELETE FROM records WHERE position = ?")?;
     let mut insert = db.prepare_cached("INSERT INTO records (position, history) VALUES (?, ?)")?;
     for RecordWrite {
@@ -135,7 +135,7 @@ pub(super) fn mark_latest(
     Ok(())
 }
 
-pub(super) fn text<'row>(row: &'row Row<'_>, column: usize) -> Fallible<&'row str> {
+pub(super) fn text<'row>(row: &'row Row<'_>, column: usize) -> DbResult<&'row str> {
     let text = row.get_ref(column)?.as_str();
     text.map_err(|cause| damaged("text", cause))
 }
@@ -143,22 +143,22 @@ pub(super) fn text<'row>(row: &'row Row<'_>, column: usize) -> Fallible<&'row st
 pub(super) fn optional_text<'row>(
     row: &'row Row<'_>,
     column: usize,
-) -> Fallible<Option<&'row str>> {
+) -> DbResult<Option<&'row str>> {
     let text = row.get_ref(column)?.as_str_or_null();
     text.map_err(|cause| damaged("text", cause))
 }
 
 /// Reads a table name at `column`, and a key after it.
-pub(super) fn read_key(row: &Row<'_>, column: usize) -> Fallible<RecordKey> {
+pub(super) fn read_key(row: &Row<'_>, column: usize) -> DbResult<RecordKey> {
     Ok(RecordKey::new(text(row, column)?, text(row, column + 1)?))
 }
 
-pub(super) fn read_payload(row: &Row<'_>, column: usize) -> Fallible<Option<Payload>> {
+pub(super) fn read_payload(row: &Row<'_>, column: usize) -> DbResult<Option<Payload>> {
     let payload = optional_text(row, column)?.map(Payload::parse).transpose();
     payload.map_err(|cause| damaged("payload", cause))
 }
 
-pub(super) fn read_names(row: &Row<'_>, column: usize) -> Fallible<Option<Vec<String>>> {
+pub(super) fn read_names(row: &Row<'_>, column: usize) -> DbResult<Option<Vec<String>>> {
     let names = optional_text(row, column)?
         .map(serde_json::from_str)
         .transpose();
@@ -170,7 +170,7 @@ pub(super) fn encode_names(names: &[String]) -> String {
     serde_json::Value::from(names).to_string()
 }
 
-fn read_stamp(row: &Row<'_>) -> Fallible<Stamp> {
+fn read_stamp(row: &Row<'_>) -> DbResult<Stamp> {
     let clock = row.get::<_, i64>(7)?.cast_unsigned();
     Ok(Stamp::new(
         text(row, 4)?,

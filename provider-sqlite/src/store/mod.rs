@@ -25,7 +25,7 @@ use self::links::Links;
 pub(crate) use self::pull::pull;
 use self::tail::Tails;
 pub(crate) use self::workspace::Workspace;
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 /// The connection that writes, and its caches.
 pub(crate) struct Store {
@@ -37,15 +37,15 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Takes over `db`, and has its index of references follow `schema`.
-    pub(crate) fn new(mut db: Connection, schema: &Schema) -> Fallible<Self> {
+    /// Takes over `db`, and rebuilds its index of references if `schema` has other ones.
+    pub(crate) fn new(mut db: Connection, schema: &Schema) -> DbResult<Self> {
         let mut links = Links::default();
         links.refresh(&db)?;
-        // Who brings no schema says nothing about references, and leaves them be.
-        if !schema.is_empty() && !links.follow(schema) {
+        // A process that opens the file with no schema leaves the indexed references as they are.
+        if !schema.is_empty() && !links.matches(schema) {
             let transaction =
                 db.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
-            links.adopt(&transaction, schema)?;
+            links.rebuild_for(&transaction, schema)?;
             transaction.commit()?;
         }
         Ok(Self {

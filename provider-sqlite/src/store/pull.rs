@@ -4,7 +4,7 @@ use synclane_core::{Limits, Page, PullRequest};
 
 use super::Workspace;
 use super::log::{optional_text, read_change, select_changes, text};
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 const ALL: &str =
     select_changes!("FROM log WHERE position > ? AND position <= ? ORDER BY position");
@@ -15,10 +15,10 @@ const LATEST: &str = select_changes!(
      WHERE records.position > ? AND records.position <= ? ORDER BY records.position"
 );
 
-pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> Fallible<Page> {
+pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> DbResult<Page> {
     let workspace = Workspace::load(db, &request.scope.workspace)?;
     let mut builder = PageBuilder::new(request, limits, workspace.head(), workspace.horizon)?;
-    if let Some(version) = Commit::to_verify(request)? {
+    if let Some(version) = Commit::version_to_verify(request)? {
         Commit::verify(request, workspace.commit_at(db, version)?)?;
     }
 
@@ -31,14 +31,14 @@ pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> F
     }
 
     let mut page = builder.finish();
-    let end = Commit::to_vouch(request, &page);
+    let end = Commit::checkpoint_version(request, &page);
     let commit = workspace.commit_at(db, end)?;
     page.checkpoint = commit.and_then(|commit| commit.checkpoint(end));
     Ok(page)
 }
 
-/// Spares the rows that the filters exclude from being decoded.
-fn may_select(request: &PullRequest, row: &Row<'_>) -> Fallible<bool> {
+/// Applies the request's filters to a raw row, so that excluded rows need not be decoded.
+fn may_select(request: &PullRequest, row: &Row<'_>) -> DbResult<bool> {
     if let Some(project) = &request.scope.project
         && optional_text(row, 3)? != Some(project.as_str())
     {

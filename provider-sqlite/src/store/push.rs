@@ -7,7 +7,7 @@ use synclane_core::{PushRequest, PushResponse, Timestamp};
 use super::index::{Hasher, KEYS, OPS};
 use super::tail::{Tail, versions};
 use super::{Store, Workspace, links, log, receipts};
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 impl Store {
     pub(crate) fn push(
@@ -15,7 +15,7 @@ impl Store {
         rules: &Rules,
         request: &PushRequest,
         now: Timestamp,
-    ) -> Fallible<PushResponse> {
+    ) -> DbResult<PushResponse> {
         let (db, name) = (&self.db, &request.scope.workspace);
         let mut planner = Planner::new(rules, request.clone())?;
         let mut workspace = Workspace::load(db, name)?;
@@ -26,7 +26,7 @@ impl Store {
             load(db, &workspace, hasher, &tail, &wanted, &mut planner)?;
             if !wanted.children_of.is_empty() {
                 // A process with other references may have opened the file meanwhile.
-                self.links.adopt(db, &rules.schema)?;
+                self.links.rebuild_for(db, &rules.schema)?;
                 links::load_children(db, &workspace, hasher, &wanted.children_of, &mut planner)?;
             }
         }
@@ -35,8 +35,8 @@ impl Store {
         if plan.commit.is_some() || !plan.receipts.is_empty() {
             workspace.create(db, name)?;
         }
-        let (is_receipt, apart) = receipts::split(&plan);
-        receipts::insert(db, &workspace, hasher, &apart)?;
+        let (is_receipt, separate) = receipts::split(&plan);
+        receipts::insert(db, &workspace, hasher, &separate)?;
         if let Some(commit) = plan.commit {
             workspace.add_commit(db, commit)?;
             log::append(db, &workspace, &plan.changes, &is_receipt)?;
@@ -67,7 +67,7 @@ fn load(
     tail: &Tail,
     wanted: &Wanted,
     planner: &mut Planner<'_>,
-) -> Fallible<()> {
+) -> DbResult<()> {
     let mut keys = KEYS.search(db, workspace.id)?;
     for key in &wanted.records {
         let hash = hasher.key(&key.table, &key.key);

@@ -1,4 +1,5 @@
-//! How operations were judged (P3). Most need no row: their change says it all.
+//! How operations were judged (P3). An operation that applied whole needs no row
+//! here, because its row in the log serves as its receipt.
 
 use rusqlite::{Connection, params};
 use synclane_core::storage::{Plan, Receipt};
@@ -7,7 +8,7 @@ use synclane_core::{OpId, OpStatus, Version};
 use super::index::{Hasher, OPS};
 use super::log::{encode_names, read_key, read_names, text};
 use super::workspace::Workspace;
-use crate::fault::{Fallible, damaged};
+use crate::error::{DbResult, damaged};
 
 /// The receipt of `op`, if it has `version`.
 pub(super) fn at(
@@ -15,7 +16,7 @@ pub(super) fn at(
     workspace: &Workspace,
     version: Version,
     op: &OpId,
-) -> Fallible<Option<Receipt>> {
+) -> DbResult<Option<Receipt>> {
     let mut statement = db.prepare_cached(
         "SELECT table_name, key, status, lost_fields FROM receipts
          WHERE position = ?1 AND op_id = ?2
@@ -39,17 +40,17 @@ pub(super) fn at(
 /// receipts for which none does.
 pub(super) fn split(plan: &Plan) -> (Vec<bool>, Vec<&Receipt>) {
     let mut is_receipt = vec![false; plan.changes.len()];
-    let mut apart = Vec::new();
+    let mut separate = Vec::new();
     for receipt in &plan.receipts {
         let is_plain = receipt.status == OpStatus::Applied && receipt.lost_fields.is_empty();
         match (plan.changes).binary_search_by_key(&receipt.version, |change| change.version) {
             Ok(at) if is_plain && plan.changes[at].stamp.op_id == receipt.op_id => {
                 is_receipt[at] = true;
             }
-            _ => apart.push(receipt),
+            _ => separate.push(receipt),
         }
     }
-    (is_receipt, apart)
+    (is_receipt, separate)
 }
 
 /// Stores receipts in rows of their own. They are in no tail, so they are indexed at once.
@@ -58,7 +59,7 @@ pub(super) fn insert(
     workspace: &Workspace,
     hasher: Hasher,
     receipts: &[&Receipt],
-) -> Fallible<()> {
+) -> DbResult<()> {
     let mut entries = Vec::new();
     for receipt in receipts {
         let lost = &receipt.lost_fields;
@@ -76,8 +77,9 @@ pub(super) fn insert(
     OPS.insert(db, workspace.id, entries)
 }
 
-/// Gives the receipt that a change stands for, if any, a row that outlives the change.
-pub(super) fn detach(db: &Connection, position: i64) -> Fallible<()> {
+/// If the change at `position` serves as a receipt, copies that receipt to a row of its own.
+/// Compaction calls this before it removes the change.
+pub(super) fn detach(db: &Connection, position: i64) -> DbResult<()> {
     db.prepare_cached(
         "INSERT INTO receipts
          SELECT position, op_id, table_name, key, 'applied', NULL FROM log
@@ -93,7 +95,7 @@ pub(super) fn expire(
     workspace: &Workspace,
     version: Version,
     limit: u32,
-) -> Fallible<usize> {
+) -> DbResult<usize> {
     let hasher = Hasher::load(db)?;
     let mut statement = db.prepare_cached(
         "DELETE FROM receipts WHERE (position, op_id) IN (

@@ -14,7 +14,7 @@ use synclane_core::storage::Commit;
 use super::index::{Entry, Hasher, KEYS, OPS};
 use super::log::text;
 use super::workspace::{Workspace, version_at};
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 /// A tail may grow to a quarter of its log, within these bounds. The upper one
 /// bounds how long indexing it holds up writers.
@@ -39,7 +39,7 @@ impl Tails {
         db: &Connection,
         workspace: &Workspace,
         hasher: Hasher,
-    ) -> Fallible<Tail> {
+    ) -> DbResult<Tail> {
         let mut tail = self.remove(workspace.id);
         // A rollback or a restore gives out the same versions again, but never the
         // same commit id.
@@ -70,7 +70,7 @@ impl Tails {
         workspace: &Workspace,
         hasher: Hasher,
         mut tail: Tail,
-    ) -> Fallible<()> {
+    ) -> DbResult<()> {
         let head = workspace.head().get();
         if head.saturating_sub(workspace.indexed.get()) >= (head / 4).clamp(SHORTEST, LONGEST) {
             return index(db, workspace, hasher);
@@ -109,7 +109,7 @@ pub(super) fn versions(entries: &BTreeSet<Entry>, hash: i64) -> impl Iterator<It
 }
 
 /// Moves the whole tail of `workspace` into the indexes.
-pub(super) fn index(db: &Connection, workspace: &Workspace, hasher: Hasher) -> Fallible<()> {
+pub(super) fn index(db: &Connection, workspace: &Workspace, hasher: Hasher) -> DbResult<()> {
     let (mut keys, ops) = read(db, workspace, hasher, workspace.indexed)?;
     keys.sort_unstable();
     let mut drop_superseded = db.prepare_cached(
@@ -132,7 +132,7 @@ fn read(
     workspace: &Workspace,
     hasher: Hasher,
     after: Version,
-) -> Fallible<(Vec<Entry>, Vec<Entry>)> {
+) -> DbResult<(Vec<Entry>, Vec<Entry>)> {
     let mut statement = db.prepare_cached(
         "SELECT log.position, table_name, key, op_id, is_receipt, records.position IS NOT NULL
          FROM log LEFT JOIN records USING (position)

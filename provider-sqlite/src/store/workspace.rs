@@ -1,10 +1,10 @@
-//! A workspace's run of positions, and its commits.
+//! A workspace's range of row ids, which are called positions, and its commits.
 
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use synclane_core::storage::Commit;
 use synclane_core::{Error, ErrorKind, Timestamp, Version, WorkspaceId};
 
-use crate::fault::Fallible;
+use crate::error::DbResult;
 
 const VERSION_BITS: u32 = 38;
 const MAX_VERSION: i64 = (1 << VERSION_BITS) - 1;
@@ -21,7 +21,7 @@ pub(crate) struct Workspace {
 }
 
 impl Workspace {
-    pub(crate) fn load(db: &Connection, name: &WorkspaceId) -> Fallible<Self> {
+    pub(crate) fn load(db: &Connection, name: &WorkspaceId) -> DbResult<Self> {
         let found = db
             .prepare_cached("SELECT id, horizon, indexed FROM workspaces WHERE name = ?")?
             .query_row([name.as_str()], |row| {
@@ -46,7 +46,7 @@ impl Workspace {
     }
 
     /// The workspaces that have a log.
-    pub(crate) fn names(db: &Connection) -> Fallible<Vec<WorkspaceId>> {
+    pub(crate) fn names(db: &Connection) -> DbResult<Vec<WorkspaceId>> {
         let mut statement = db.prepare_cached(
             "SELECT name FROM workspaces w WHERE EXISTS (
                  SELECT 1 FROM commits WHERE position BETWEEN w.id << ?1 AND (w.id << ?1) + ?2
@@ -59,7 +59,7 @@ impl Workspace {
     }
 
     /// Gives the workspace an id, unless it has one.
-    pub(super) fn create(&mut self, db: &Connection, name: &WorkspaceId) -> Fallible<()> {
+    pub(super) fn create(&mut self, db: &Connection, name: &WorkspaceId) -> DbResult<()> {
         if self.id == 0 {
             let mut insert = db.prepare_cached("INSERT INTO workspaces (name) VALUES (?)")?;
             self.id = insert.insert([name.as_str()])?;
@@ -71,7 +71,7 @@ impl Workspace {
         self.last_commit.map_or(Version::ZERO, |commit| commit.last)
     }
 
-    /// The row id of `version`. No version leads into another workspace.
+    /// The row id of `version`. Even a huge version stays within this workspace's range.
     pub(super) fn position(&self, version: Version) -> i64 {
         self.start() | version.to_i64().min(MAX_VERSION)
     }
@@ -85,7 +85,7 @@ impl Workspace {
     }
 
     /// The first commit that ends at or after `version`.
-    pub(super) fn commit_at(&self, db: &Connection, version: Version) -> Fallible<Option<Commit>> {
+    pub(super) fn commit_at(&self, db: &Connection, version: Version) -> DbResult<Option<Commit>> {
         match self.last_commit {
             Some(last) if version < last.first => {}
             last => return Ok(last.filter(|last| version <= last.last)),
@@ -98,7 +98,7 @@ impl Workspace {
         Ok(found.optional()?)
     }
 
-    pub(super) fn add_commit(&mut self, db: &Connection, commit: Commit) -> Fallible<()> {
+    pub(super) fn add_commit(&mut self, db: &Connection, commit: Commit) -> DbResult<()> {
         if commit.last.to_i64() >= MAX_VERSION {
             let message = format!("the workspace has used up its {MAX_VERSION} versions");
             return Err(Error::new(ErrorKind::Backend, message).into());
@@ -115,7 +115,7 @@ impl Workspace {
     }
 
     /// The last version up to which every commit was made by `time`.
-    pub(super) fn last_version_by(&self, db: &Connection, time: Timestamp) -> Fallible<Version> {
+    pub(super) fn last_version_by(&self, db: &Connection, time: Timestamp) -> DbResult<Version> {
         let mut statement = db.prepare_cached(
             "SELECT first FROM commits
              WHERE position BETWEEN ? AND ? AND at > ? ORDER BY position LIMIT 1",

@@ -1,36 +1,25 @@
 //! The threads that own the connections: one that writes, and some that read.
 
 mod queue;
+mod transaction;
 mod watch;
 mod writer;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
 use rusqlite::Connection;
+use synclane_core::Result;
 use synclane_core::storage::Heads;
-use synclane_core::{Error, ErrorKind, Result};
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 
-use self::queue::Queue;
-use self::writer::{Job, Write, Writer};
-use crate::fault::{Fallible, closed, system};
-use crate::file;
+use self::transaction::{catch_panic, in_snapshot};
+use self::writer::{Job, Shared, Writer};
+use crate::error::{DbResult, closed, system};
 use crate::store::Store;
-
-type Read = Box<dyn FnOnce(&Connection) + Send>;
-
-#[derive(Default)]
-struct Shared {
-    reads: Queue<Read>,
-    writes: Queue<Box<dyn Write>>,
-    /// Whether the last write failed for a reason that was not its own.
-    failing: AtomicBool,
-}
 
 /// Hands work to the threads. Dropping it ends them once they have done it all.
 pub(crate) struct Threads {
@@ -69,7 +58,7 @@ impl Threads {
     /// Runs `work` on one snapshot of the file.
     pub(crate) async fn read<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Connection) -> Fallible<T> + Send + 'static,
+        work: impl FnOnce(&Connection) -> DbResult<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.shared.reads.push(Box::new(move |db| {
@@ -86,7 +75,7 @@ impl Threads {
     pub(crate) async fn write<T: Send + 'static>(
         &self,
         rows: usize,
-        work: impl FnMut(&mut Store) -> Fallible<T> + Send + 'static,
+        work: impl FnMut(&mut Store) -> DbResult<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         self.shared
@@ -129,16 +118,16 @@ impl Drop for Threads {
 
 /// Runs rare, long work that brings its own connection.
 pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Fallible<T> + Send + 'static,
+    work: impl FnOnce() -> DbResult<T> + Send + 'static,
 ) -> Result<T> {
-    let done = tokio::task::spawn_blocking(|| contain(work)).await;
+    let done = tokio::task::spawn_blocking(|| catch_panic(work)).await;
     done.unwrap_or_else(|_| Err(closed()))
 }
 
 async fn receive<T: Send + 'static>(answer: oneshot::Receiver<Result<T>>) -> Result<T> {
-    // A paused clock jumps ahead whenever its runtime is idle, unless a blocking
-    // task runs. Only a single-threaded runtime can be paused, so others are
-    // spared the detour.
+    // Tests pause tokio's clock, which then jumps ahead whenever the runtime is idle and no
+    // blocking task runs. Waiting in a blocking task prevents that. Only a single-threaded
+    // runtime can be paused, so other runtimes wait directly.
     let flavor = Handle::try_current().map(|runtime| runtime.runtime_flavor());
     let received = match flavor {
         Ok(RuntimeFlavor::CurrentThread) => {
@@ -148,43 +137,6 @@ async fn receive<T: Send + 'static>(answer: oneshot::Receiver<Result<T>>) -> Res
         _ => answer.await.ok(),
     };
     received.unwrap_or_else(|| Err(closed()))
-}
-
-fn in_snapshot<T>(db: &Connection, work: impl FnOnce(&Connection) -> Fallible<T>) -> Result<T> {
-    let result = contain(|| {
-        run(db, "BEGIN")?;
-        file::check_format(db)?;
-        work(db)
-    });
-    roll_back(db);
-    result
-}
-
-/// Turns a panic, such as a validator's, into the error of the call that caused it.
-fn contain<T>(work: impl FnOnce() -> Fallible<T>) -> Result<T> {
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(result) => Ok(result?),
-        Err(panic) => {
-            let text = panic.downcast_ref::<String>().map(String::as_str);
-            let text = text.or_else(|| panic.downcast_ref::<&str>().copied());
-            let message = format!("the call panicked: {}", text.unwrap_or("no message"));
-            Err(Error::new(ErrorKind::Backend, message))
-        }
-    }
-}
-
-fn run(db: &Connection, statement: &str) -> Fallible<()> {
-    db.prepare_cached(statement)?.execute([])?;
-    Ok(())
-}
-
-/// Ends the transaction, unless an error has done so already.
-fn roll_back(db: &Connection) {
-    if !db.is_autocommit()
-        && let Err(fault) = run(db, "ROLLBACK")
-    {
-        tracing::error!(error = %format_args!("{:#}", fault.0), "cannot roll back");
-    }
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {

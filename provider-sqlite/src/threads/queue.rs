@@ -49,17 +49,17 @@ impl<T> Queue<T> {
         state.items.pop_front()
     }
 
-    /// Waits up to `patience` for items, and takes them until their weight reaches
+    /// Waits up to `timeout` for items, and takes them until their weight reaches
     /// `budget`. None once the queue is closed and empty.
     pub(super) fn pop_many(
         &self,
-        patience: Duration,
+        timeout: Duration,
         budget: usize,
         weight: impl Fn(&T) -> usize,
     ) -> Option<Vec<T>> {
         let mut state = self.state.lock();
         self.changed
-            .wait_while_for(&mut state, State::is_idle, patience);
+            .wait_while_for(&mut state, State::is_idle, timeout);
         let (mut taken, mut total) = (Vec::new(), 0);
         while total < budget
             && let Some(item) = state.items.pop_front()

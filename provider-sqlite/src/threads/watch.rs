@@ -1,4 +1,5 @@
-//! Noticing what other processes commit, at one cost however many subscribe.
+//! Polls the file for commits by other processes. The cost does not grow with the number
+//! of subscriptions.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -7,13 +8,13 @@ use rusqlite::Connection;
 use synclane_core::WorkspaceId;
 use synclane_core::storage::{Commit, Heads};
 
-use crate::fault::Fallible;
+use crate::error::DbResult;
 use crate::store::Workspace;
 
 pub(super) const INTERVAL: Duration = Duration::from_millis(50);
 
 pub(super) struct Watch {
-    looked: Instant,
+    last_poll: Instant,
     data_version: Option<i64>,
     last_commits: HashMap<WorkspaceId, Option<Commit>>,
 }
@@ -21,7 +22,7 @@ pub(super) struct Watch {
 impl Watch {
     pub(super) fn new() -> Self {
         Self {
-            looked: Instant::now(),
+            last_poll: Instant::now(),
             data_version: None,
             last_commits: HashMap::new(),
         }
@@ -29,23 +30,23 @@ impl Watch {
 
     /// Wakes the subscriptions of workspaces that others have written to. `db` must
     /// be the writer's: a connection's own commits do not move its `data_version`.
-    pub(super) fn look(&mut self, db: &Connection, heads: &Heads) {
-        if self.looked.elapsed() < INTERVAL {
+    pub(super) fn poll(&mut self, db: &Connection, heads: &Heads) {
+        if self.last_poll.elapsed() < INTERVAL {
             return;
         }
-        self.looked = Instant::now();
-        if let Err(fault) = self.compare(db, heads) {
-            tracing::debug!(error = %fault.0, "cannot look for other processes' commits");
+        self.last_poll = Instant::now();
+        if let Err(error) = self.compare(db, heads) {
+            tracing::debug!(error = %error.0, "cannot look for other processes' commits");
         }
     }
 
-    fn compare(&mut self, db: &Connection, heads: &Heads) -> Fallible<()> {
+    fn compare(&mut self, db: &Connection, heads: &Heads) -> DbResult<()> {
         let mut statement = db.prepare_cached("PRAGMA data_version")?;
         let data_version = Some(statement.query_row([], |row| row.get(0))?);
         if data_version == self.data_version {
             return Ok(());
         }
-        // Who subscribes after this list is made also pulls after those commits.
+        // A subscription that starts after this list is made pulls those commits by itself.
         let mut last_commits = HashMap::new();
         for name in heads.watched() {
             let last = Workspace::load(db, &name)?.last_commit;
@@ -58,8 +59,8 @@ impl Watch {
         Ok(())
     }
 
-    /// Notes that this process moved a head, so what was last seen of it is void:
-    /// a restore could bring back that very commit.
+    /// Forgets the last commit seen in a workspace that this process has written to. If it
+    /// were kept, a restore that brings back exactly that commit would go unnoticed.
     pub(super) fn forget(&mut self, name: &WorkspaceId) {
         self.last_commits.remove(name);
     }

@@ -1,33 +1,46 @@
 //! Group commit: the writes that queued up during one commit share the next.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use rusqlite::Connection;
 use synclane_core::storage::Heads;
 use synclane_core::{ErrorKind, Result};
 use tokio::sync::oneshot;
 
+use super::queue::Queue;
+use super::transaction::{catch_panic, roll_back, run};
 use super::watch::{self, Watch};
-use super::{Shared, contain, roll_back, run};
-use crate::fault::{Fallible, closed};
+use crate::error::{DbResult, closed};
 use crate::file;
 use crate::store::Store;
 
 /// Past this many rows, sharing a commit saves little and delays the first caller.
 const COMMIT_ROWS: usize = 2000;
 
-/// A [`Job`], whatever it returns.
+type Read = Box<dyn FnOnce(&Connection) + Send>;
+
+/// The state that callers and threads share.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub(super) reads: Queue<Read>,
+    pub(super) writes: Queue<Box<dyn Write>>,
+    /// Whether the last write failed for a reason that was not its own.
+    pub(super) failing: AtomicBool,
+}
+
+/// A [`Job`] with its result type erased, so that all jobs fit one queue.
 pub(super) trait Write: Send {
     fn rows(&self) -> usize;
     fn is_abandoned(&self) -> bool;
-    fn run(&mut self, store: &mut Store) -> Fallible<()>;
+    fn run(&mut self, store: &mut Store) -> DbResult<()>;
     fn finish(self: Box<Self>, committed: Result<()>);
 }
 
 pub(super) struct Job<T, F> {
     rows: usize,
     work: F,
-    /// Held back until it is on disk.
+    /// The result of `work`, which is sent only once the commit is on disk.
     output: Option<T>,
     reply: oneshot::Sender<Result<T>>,
 }
@@ -43,7 +56,7 @@ impl<T, F> Job<T, F> {
     }
 }
 
-impl<T: Send, F: FnMut(&mut Store) -> Fallible<T> + Send> Write for Job<T, F> {
+impl<T: Send, F: FnMut(&mut Store) -> DbResult<T> + Send> Write for Job<T, F> {
     fn rows(&self) -> usize {
         self.rows
     }
@@ -52,7 +65,7 @@ impl<T: Send, F: FnMut(&mut Store) -> Fallible<T> + Send> Write for Job<T, F> {
         self.reply.is_closed()
     }
 
-    fn run(&mut self, store: &mut Store) -> Fallible<()> {
+    fn run(&mut self, store: &mut Store) -> DbResult<()> {
         self.output = Some((self.work)(store)?);
         Ok(())
     }
@@ -89,7 +102,7 @@ impl Writer {
             if !jobs.is_empty() {
                 self.commit(jobs);
             }
-            self.watch.look(&self.store.db, &self.heads);
+            self.watch.poll(&self.store.db, &self.heads);
         }
         // Subscriptions pull once more, and learn that the provider is closed.
         self.heads.all_moved();
@@ -100,10 +113,10 @@ impl Writer {
     /// that take a whole transaction with them, such as a full disk.
     fn commit(&mut self, mut jobs: Vec<Box<dyn Write>>) {
         let store = &mut self.store;
-        let begun = contain(|| run(&store.db, "BEGIN IMMEDIATE"));
+        let begun = catch_panic(|| run(&store.db, "BEGIN IMMEDIATE"));
         let had_lock = begun.is_ok();
         let result = begun.and_then(|()| {
-            contain(|| {
+            catch_panic(|| {
                 file::check_format(&store.db)?;
                 jobs.iter_mut().try_for_each(|job| job.run(store))?;
                 run(&store.db, "COMMIT")

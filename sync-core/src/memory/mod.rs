@@ -100,7 +100,7 @@ impl SyncProvider for MemoryProvider {
     }
 
     fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
-        // No hint is ever lost here, so the interval between polls hardly matters.
+        // No notification is ever lost here, so the interval between polls hardly matters.
         self.heads.follow(self, request, Duration::from_secs(60))
     }
 

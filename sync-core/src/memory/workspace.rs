@@ -79,7 +79,7 @@ impl Workspace {
         let mut builder = PageBuilder::new(request, limits, self.head, self.horizon)?;
         Commit::verify(
             request,
-            Commit::to_verify(request)?.and_then(|v| self.commit_at(v)),
+            Commit::version_to_verify(request)?.and_then(|v| self.commit_at(v)),
         )?;
         for (_, change) in self.log.range(request.cursor.next()..) {
             let skip = request.latest_only && !is_latest(&self.records, change);
@@ -88,7 +88,7 @@ impl Workspace {
             }
         }
         let mut page = builder.finish();
-        let end = Commit::to_vouch(request, &page);
+        let end = Commit::checkpoint_version(request, &page);
         page.checkpoint = self
             .commit_at(end)
             .and_then(|commit| commit.checkpoint(end));
@@ -161,7 +161,7 @@ impl Workspace {
             }
         });
 
-        // The commit at the horizon stays, to vouch for the cursors below it.
+        // The commit at the horizon stays, so that cursors below it still get a checkpoint.
         let expired = self
             .last_version_by(policy.receipt_cutoff(now))
             .min(self.horizon);

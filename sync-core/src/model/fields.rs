@@ -119,8 +119,8 @@ impl<'de: 'a, 'a> Deserialize<'de> for Fields<'a> {
     }
 }
 
-/// The string that a JSON string literal stands for. A literal with an unpaired
-/// surrogate has no Rust string, and stands for its own spelling.
+/// Decodes a JSON string literal. A Rust string cannot hold an unpaired surrogate, so a
+/// literal that has one is returned as it is written.
 pub(crate) fn unquote(literal: &str) -> Cow<'_, str> {
     match literal.get(1..literal.len().saturating_sub(1)) {
         Some(plain) if !plain.contains('\\') => plain.into(),
@@ -129,7 +129,7 @@ pub(crate) fn unquote(literal: &str) -> Cow<'_, str> {
 }
 
 pub(super) fn same_value(a: &RawValue, b: &RawValue) -> bool {
-    // A work list and not recursion, because the values may be of any depth.
+    // This uses a work list and not recursion, because the values may be of any depth.
     let mut pairs = vec![(a.get(), b.get())];
     while let Some((a, b)) = pairs.pop() {
         let same = a == b

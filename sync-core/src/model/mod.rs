@@ -12,7 +12,7 @@ pub(crate) mod stamp;
 
 /// The length of `text` once escaped for JSON, or slightly more.
 fn escaped_len(text: &str) -> usize {
-    // With no branch, many bytes are looked at in one step.
+    // This test has no branches, so that the compiler can check many bytes at once.
     let is_escaped = |byte| (byte < 0x20) | (byte == b'"') | (byte == b'\\');
     if !text.bytes().fold(false, |any, byte| any | is_escaped(byte)) {
         return text.len();

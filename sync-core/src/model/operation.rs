@@ -36,7 +36,7 @@ pub struct Operation {
     /// needs it to tell which of the records that a cascade deletes were news to the author.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seen_version: Option<Version>,
-    /// How to settle a contest; by default as the schema says, or else `lww`.
+    /// The conflict policy. By default it is the table's policy in the schema, or else `lww`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub on_conflict: Option<ConflictPolicy>,
     /// Operations of one batch that share a group commit together.
@@ -108,7 +108,7 @@ impl Operation {
         self
     }
 
-    /// Chooses how a contest is settled.
+    /// Sets the conflict policy.
     #[must_use]
     pub fn with_policy(mut self, policy: ConflictPolicy) -> Self {
         self.on_conflict = Some(policy);
@@ -166,7 +166,7 @@ pub enum OperationKind {
     Delete,
 }
 
-/// What settles a write against another device's write that its author had not seen.
+/// Decides between a write and another device's write that its author had not seen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[cfg_attr(feature = "json-schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]

@@ -60,7 +60,7 @@ impl Payload {
     /// Whether objects and arrays are nested more than `limit` deep.
     pub(crate) fn is_deeper_than(&self, limit: usize) -> bool {
         let text = self.as_str();
-        // Counting brackets vectorizes, and spares most payloads the real walk.
+        // Counting opening brackets is fast, and most payloads have too few to be too deep.
         if text.bytes().filter(|byte| byte | 0x20 == b'{').count() <= limit {
             return false;
         }

@@ -2,10 +2,11 @@ use crate::{Checkpoint, Error, ErrorKind, Page, PullRequest, Result, Timestamp, 
 
 /// A run of versions that were committed together, under a random id.
 ///
-/// The ids make checkpoints (P16): a server restored from a backup gives the same
-/// versions out again, but never under the same ids. A provider needs one look-up
-/// for all of this, *the commit at* a version: the first whose `last` is at or
-/// above it.
+/// The ids make checkpoints (P16). A server that was restored from a backup gives the same
+/// versions out again, but under other ids, so a device's checkpoint no longer matches.
+///
+/// A provider needs only one look-up for this, called *the commit at* a version: the first
+/// commit whose `last` is at or above that version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Commit {
@@ -36,24 +37,32 @@ impl Commit {
         }
     }
 
-    /// The version whose [`checkpoint`](Self::checkpoint) goes with `page`. For a scan it
-    /// is the head: what the page skips is superseded only as long as that history stands.
-    pub fn to_vouch(request: &PullRequest, page: &Page) -> Version {
+    /// The version whose [`checkpoint`](Self::checkpoint) goes with `page`.
+    ///
+    /// Usually that is the page's next cursor. For a `latest_only` page it is the head. Such
+    /// a page skips changes because later ones superseded them, so it is only right as long
+    /// as the server still has those later changes.
+    pub fn checkpoint_version(request: &PullRequest, page: &Page) -> Version {
         let head = page.head.filter(|_| request.latest_only);
         head.unwrap_or(page.next_cursor)
     }
 
-    /// The checkpoint for `cursor`, this being the commit at it. None for the
-    /// cursor zero, which every history shares.
+    /// Another name for [`checkpoint_version`](Self::checkpoint_version).
+    pub fn to_vouch(request: &PullRequest, page: &Page) -> Version {
+        Self::checkpoint_version(request, page)
+    }
+
+    /// The checkpoint for `cursor`. Call it on the commit at that version. The cursor zero
+    /// has no checkpoint, because every history shares it.
     pub fn checkpoint(&self, cursor: Version) -> Option<Checkpoint> {
-        // Where the commit that held the cursor has expired, a later one vouches for it.
+        // If the commit that held the cursor has expired, the next one stands in for it.
         let version = cursor.max(self.first);
         (!cursor.is_zero()).then(|| format!("{version}.{:016x}", self.id).into())
     }
 
     /// The version whose commit [`verify`](Self::verify) needs; none if the request
     /// has no checkpoint.
-    pub fn to_verify(request: &PullRequest) -> Result<Option<Version>> {
+    pub fn version_to_verify(request: &PullRequest) -> Result<Option<Version>> {
         let Some(checkpoint) = &request.checkpoint else {
             return Ok(None);
         };
@@ -64,10 +73,15 @@ impl Commit {
         version.map(Some).ok_or_else(diverged)
     }
 
+    /// Another name for [`version_to_verify`](Self::version_to_verify).
+    pub fn to_verify(request: &PullRequest) -> Result<Option<Version>> {
+        Self::version_to_verify(request)
+    }
+
     /// Checks the request's checkpoint against `found`, the commit at the version
-    /// that [`to_verify`](Self::to_verify) gave.
+    /// that [`version_to_verify`](Self::version_to_verify) gave.
     pub fn verify(request: &PullRequest, found: Option<Self>) -> Result<()> {
-        let Some(version) = Self::to_verify(request)? else {
+        let Some(version) = Self::version_to_verify(request)? else {
             return Ok(());
         };
         match found {

@@ -8,8 +8,8 @@ use crate::{Error, ErrorKind, PageStream, PullRequest, SyncProvider, WorkspaceId
 
 /// Wakes subscriptions when a workspace's head may have moved (P8).
 ///
-/// A wake-up is only a hint. Subscriptions always read through `pull`, at their
-/// own pace, so a slow one holds no backlog and a lost hint costs only a delay.
+/// A notification carries no data. Subscriptions always read through `pull`, at their own
+/// pace, so a slow one builds no backlog, and a lost notification only causes a delay.
 #[derive(Debug, Default)]
 pub struct Heads {
     watched: Mutex<HashMap<WorkspaceId, watch::Sender<()>>>,
@@ -23,7 +23,7 @@ impl Heads {
         }
     }
 
-    /// Wakes every subscription, for when hints may have been lost.
+    /// Wakes every subscription. Call it when notifications may have been lost.
     pub fn all_moved(&self) {
         for hint in self.watched.lock().values() {
             hint.send_replace(());
@@ -35,12 +35,12 @@ impl Heads {
         self.watched.lock().keys().cloned().collect()
     }
 
-    /// A subscription that pulls when it is woken, and after `patience` without that.
+    /// A subscription that pulls whenever it is woken, and at least every `poll_interval`.
     pub fn follow<'a, P: SyncProvider + ?Sized>(
         &'a self,
         provider: &'a P,
         request: PullRequest,
-        patience: Duration,
+        poll_interval: Duration,
     ) -> PageStream<'a> {
         // Listening starts before the first pull, so no commit falls between them.
         let mut watched = self.watched.lock();
@@ -51,7 +51,7 @@ impl Heads {
             workspace,
             hints,
         };
-        pages(provider, request, patience, Some(listener))
+        pages(provider, request, poll_interval, Some(listener))
     }
 }
 
@@ -64,7 +64,8 @@ struct Listener<'a> {
 impl Drop for Listener<'_> {
     fn drop(&mut self) {
         let mut watched = self.heads.watched.lock();
-        // The receiver goes under the lock, so that the last of two sees itself as last.
+        // Drop the receiver while holding the lock. Otherwise two listeners that end at once
+        // could each see the other, and neither would remove the entry.
         self.hints = watch::channel(()).1;
         if watched
             .get(&self.workspace)
@@ -87,7 +88,7 @@ pub fn poll<P: SyncProvider + ?Sized>(
 fn pages<'a, P: SyncProvider + ?Sized>(
     provider: &'a P,
     mut request: PullRequest,
-    patience: Duration,
+    poll_interval: Duration,
     mut listener: Option<Listener<'a>>,
 ) -> PageStream<'a> {
     Box::pin(async_stream::try_stream! {
@@ -108,8 +109,8 @@ fn pages<'a, P: SyncProvider + ?Sized>(
             }
             match &mut listener {
                 _ if has_more => {}
-                Some(listener) => drop(crate::time::timeout(patience, listener.hints.changed()).await),
-                None => crate::time::sleep(patience).await,
+                Some(listener) => drop(crate::time::timeout(poll_interval, listener.hints.changed()).await),
+                None => crate::time::sleep(poll_interval).await,
             }
         }
     })

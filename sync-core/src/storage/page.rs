@@ -1,7 +1,7 @@
 use crate::{Change, Error, ErrorKind, Limits, Page, PullRequest, Result, Version};
 
-/// Cuts a page from the log: filtered, bounded in count and bytes, and never
-/// through a group (P7, P9, P13).
+/// Builds one page of the log. It applies the request's filters, keeps to the limits on
+/// count and bytes, and never splits a group (P7, P9, P13).
 ///
 /// Offer it the changes after the cursor in version order, until it declines one
 /// or the log ends. Changes that the filters exclude may be left out beforehand;

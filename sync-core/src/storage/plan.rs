@@ -4,7 +4,7 @@ use super::commit::Commit;
 use crate::merge::Record;
 use crate::{Change, OpId, OpStatus, PushResponse, RecordKey, Version};
 
-/// What a batch comes to. Store all of it in one transaction, then answer.
+/// The writes and the answer that a batch results in. Store all of it in one transaction, then answer.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Plan {
@@ -38,8 +38,8 @@ pub struct RecordWrite {
 
 /// How an operation was judged, kept so that a repeat gets the same answer (P3).
 ///
-/// An operation that lost has one too: judged afresh against a later state, its
-/// repeat might apply. A rejected operation has none.
+/// An operation that lost has one too, because its repeat might apply if it were judged
+/// again against a later state. A rejected operation has none.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Receipt {

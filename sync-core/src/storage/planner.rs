@@ -51,7 +51,7 @@ pub struct Wanted {
 pub struct Planner<'a> {
     rules: &'a Rules,
     request: PushRequest,
-    /// Per operation, why it is refused whatever is stored.
+    /// For each operation, the reason to reject it that does not depend on stored data, if any.
     refusals: Vec<Option<Error>>,
     stored: HashMap<RecordKey, Record>,
     receipts: HashMap<OpId, Receipt>,
@@ -203,7 +203,7 @@ impl<'a> Planner<'a> {
                 (_, None) => {}
             }
         }
-        // Sorted look-ups are also kinder to a B-tree.
+        // Sorting lets `dedup` work, and makes the look-ups in a B-tree faster.
         wanted.records.sort_unstable();
         wanted.records.dedup();
         wanted.receipts.sort_unstable();
@@ -211,7 +211,7 @@ impl<'a> Planner<'a> {
         (wanted, deleted)
     }
 
-    /// Whether the operation's ids are fit to show a database. Refused operations
+    /// Whether the operation's ids are safe to pass to a database. Refused operations
     /// are looked up too: one may have applied before the rules changed.
     fn can_look_up(&self, op: &Operation) -> bool {
         Limits::check_table_name(&op.table).is_ok()

@@ -3,7 +3,6 @@
 
 use std::time::Duration;
 
-use synclane_core::storage::Rules;
 use synclane_core::*;
 
 fn op(kind: OperationKind, key: &str, json: &str, device: &str, clock: u64) -> Operation {
@@ -26,8 +25,7 @@ fn delete(key: &str, clock: u64) -> Operation {
 }
 
 fn provider() -> MemoryProvider {
-    let folders = Table::new().with_reference("parent", "folders");
-    MemoryProvider::with_rules(Rules::new(Schema::new().with_table("folders", folders)).unwrap())
+    MemoryProvider::with_rules(crate::planner::rules())
 }
 
 async fn push(

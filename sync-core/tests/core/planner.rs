@@ -29,7 +29,8 @@ fn delete(name: &str) -> Operation {
     Operation::delete("folders", name, stamp(2))
 }
 
-fn rules() -> Rules {
+/// Folders, each of which may be in another.
+pub(crate) fn rules() -> Rules {
     let folders = Table::new().with_reference("parent", "folders");
     Rules::new(Schema::new().with_table("folders", folders)).unwrap()
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use synclane_core::{CursorReport, ErrorKind, Mode};
 
-use super::{STATE, history, horizon};
+use super::setup::{STATE, history, horizon};
 use crate::ops::versions;
 use crate::session::Session;
 use crate::verdict::{Verdict, same, skip_if};
@@ -26,7 +26,7 @@ pub(super) async fn compaction_waits_for_devices(s: Session) -> Verdict {
     same(
         "the horizon never moves back",
         3,
-        s.compact(Session::eager()).await?.horizon.get(),
+        s.compact(Session::no_retention()).await?.horizon.get(),
     )?;
     s.report("new", 6).await?;
     s.report("slow", 6).await?;
@@ -42,7 +42,7 @@ pub(super) async fn compaction_does_not_wait_for_an_expired_device(s: Session) -
     s.report("lost", 2).await?;
     s.compact_to(2).await?;
     let done = s
-        .compact(Session::eager().with_device_expiry(Duration::ZERO))
+        .compact(Session::no_retention().with_device_expiry(Duration::ZERO))
         .await?;
     same(
         "the horizon passes an expired device",
@@ -79,5 +79,5 @@ pub(super) async fn the_horizon_and_device_cursors_survive_a_restart(s: Session)
     let s = s.restart().await?;
     same("the horizon", Some(4), horizon(&s).await?)?;
     s.compact_to(4).await?;
-    s.has_state("the records", &STATE).await
+    s.expect_state("the records", &STATE).await
 }

@@ -1,4 +1,5 @@
 mod devices;
+mod setup;
 
 use std::time::Duration;
 
@@ -7,6 +8,7 @@ use synclane_core::OpStatus::{Applied, Conflict, Duplicate, Superseded};
 use synclane_core::{Capability, ConflictPolicy, ErrorKind, Mode, RetentionPolicy};
 
 use self::devices::*;
+use self::setup::{STATE, history, horizon};
 use crate::ops::{Stamped, delete, fold, patch, put, puts, versions};
 use crate::session::Session;
 use crate::verdict::{Verdict, holds, same, same_list, skip_if};
@@ -28,32 +30,6 @@ cases![
     workspaces_with_a_log_are_listed,
 ];
 
-const STATE: [(&str, &str); 2] = [("old", r#"{"v":1}"#), ("edited", r#"{"v":3}"#)];
-
-/// Six versions, of which 1 and 6 are live, 5 is a tombstone, and the rest are superseded.
-async fn history(s: &Session) -> Verdict {
-    let ops = [
-        put("old", r#"{"v":1}"#),
-        put("edited", r#"{"v":1}"#),
-        put("gone", "{}"),
-        put("edited", r#"{"v":2}"#).clock(2),
-        delete("gone").clock(2),
-        put("edited", r#"{"v":3}"#).clock(3),
-    ];
-    // A commit each, since a provider may keep its horizon between commits.
-    for op in ops {
-        s.write([op]).await?;
-    }
-    Ok(())
-}
-
-async fn horizon(s: &Session) -> Verdict<Option<u64>> {
-    Ok(s.pull(s.after(0).with_limit(1))
-        .await?
-        .horizon
-        .map(|version| version.get()))
-}
-
 async fn a_scan_skips_superseded_changes(s: Session) -> Verdict {
     history(&s).await?;
     for limit in [1, 2, 100] {
@@ -66,7 +42,7 @@ async fn a_scan_skips_superseded_changes(s: Session) -> Verdict {
             versions(&scan),
         )?;
     }
-    s.has_head("a plain pull still has them all", 6).await
+    s.expect_head("a plain pull still has them all", 6).await
 }
 
 async fn a_scan_ends_on_the_state_at_the_head(s: Session) -> Verdict {
@@ -122,7 +98,7 @@ async fn compaction_removes_history_and_moves_the_horizon(s: Session) -> Verdict
 async fn compaction_never_takes_a_live_record(s: Session) -> Verdict {
     history(&s).await?;
     s.compact_to(6).await?;
-    s.has_state("a pull from 0 is complete", &STATE).await?;
+    s.expect_state("a pull from 0 is complete", &STATE).await?;
     let scan = s
         .read(s.after(0).with_latest_only(true).with_limit(1))
         .await?;
@@ -135,7 +111,7 @@ async fn compaction_spares_what_is_young(s: Session) -> Verdict {
         .compact(RetentionPolicy::default().with_retention(Duration::from_secs(3600)))
         .await?;
     same("the horizon", 0, done.horizon.get())?;
-    s.has_head("nothing within the retention window goes", 6)
+    s.expect_head("nothing within the retention window goes", 6)
         .await
 }
 
@@ -145,7 +121,9 @@ async fn compaction_stays_in_its_workspace(s: Session) -> Verdict {
     history(&other).await?;
     other.report("slow", 1).await?;
     s.compact_to(6).await?;
-    other.has_head("another workspace keeps its log", 6).await?;
+    other
+        .expect_head("another workspace keeps its log", 6)
+        .await?;
     same("and its horizon", Some(0), horizon(&other).await?)
 }
 
@@ -161,7 +139,7 @@ async fn compaction_does_not_change_how_writes_are_judged(s: Session) -> Verdict
         .await?;
     s.compact_to(4).await?;
     let batch = [(first, Duplicate), (put("k", "{}"), Superseded)];
-    s.judged("ids and stamps outlive compacted changes", batch)
+    s.push_expecting("ids and stamps outlive compacted changes", batch)
         .await?;
     if s.info.has(Capability::Patch) {
         let edit = |set, base| {
@@ -175,7 +153,7 @@ async fn compaction_does_not_change_how_writes_are_judged(s: Session) -> Verdict
             (edit(r#"{"x":2}"#, 3), Conflict),
             (edit(r#"{"x":2}"#, 4), Applied),
         ];
-        s.judged(
+        s.push_expecting(
             "a purged record stays deleted, and contests are still seen",
             batch,
         )
@@ -203,7 +181,7 @@ async fn versions_go_on_after_the_whole_log_is_compacted(s: Session) -> Verdict 
 async fn compaction_during_writes_loses_nothing(s: Session) -> Verdict {
     s.write(puts("k", 4)).await?;
     s.compact_to(4).await?;
-    let rounds = s.sized(25, 6) as u64;
+    let rounds = s.workload(25, 6) as u64;
     let writing = async {
         for clock in 2..=rounds {
             s.write(Vec::from_iter(
@@ -216,7 +194,7 @@ async fn compaction_during_writes_loses_nothing(s: Session) -> Verdict {
     };
     let compacting = async {
         for _ in 0..rounds / 3 {
-            s.compact(Session::eager()).await?;
+            s.compact(Session::no_retention()).await?;
             let page = s.pull(s.after(0)).await?;
             let complete = page.has_more || fold(&page.changes).len() == 4;
             holds(

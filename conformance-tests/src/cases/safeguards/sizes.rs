@@ -126,7 +126,7 @@ pub(super) async fn a_group_of_small_patches_writes_a_bounded_amount(s: Session)
         vec![(Rejected, Some(ErrorCode::Oversized)); copies],
         results.iter().map(|result| (result.status, result.code)),
     )?;
-    s.has_head("nothing of it is logged", 1).await
+    s.expect_head("nothing of it is logged", 1).await
 }
 
 pub(super) async fn a_long_reason_is_not_repeated_for_a_whole_group(s: Session) -> Verdict {

@@ -40,10 +40,10 @@ pub(super) async fn the_highest_stamp_freezes_no_record(s: Session) -> Verdict {
         ];
         for (op, record) in steps {
             let op = op.clock(Stamp::MAX_CLOCK);
-            s.ends("a write that has seen the record applies", op, Applied)
+            s.send_expecting("a write that has seen the record applies", op, Applied)
                 .await?;
             let state = Vec::from_iter(record.map(|json| ("k", json)));
-            s.has_state("it is logged under a greater stamp", &state)
+            s.expect_state("it is logged under a greater stamp", &state)
                 .await?;
         }
     }
@@ -58,13 +58,13 @@ pub(super) async fn the_highest_stamp_blocks_no_cascade(s: Session) -> Verdict {
         let child = put(&format!("messages/m{n}"), r#"{"thread_id":"t"}"#);
         s.write([at_the_top(child, hlc)]).await?;
     }
-    s.ends(
+    s.send_expecting(
         "the parent can be deleted",
         delete("threads/t").clock(2),
         Applied,
     )
     .await?;
-    s.has_state("its children go with it", &[]).await
+    s.expect_state("its children go with it", &[]).await
 }
 
 pub(super) async fn a_repeated_member_name_is_rejected(s: Session) -> Verdict {
@@ -77,8 +77,9 @@ pub(super) async fn a_repeated_member_name_is_rejected(s: Session) -> Verdict {
     if s.info.has(Capability::Patch) {
         batch[1].0 = patch("k", r#"{"a":1,"a":2}"#).clock(2);
     }
-    s.judged("an object has each name once", batch).await?;
-    s.has_head("nothing else is logged", 1).await
+    s.push_expecting("an object has each name once", batch)
+        .await?;
+    s.expect_head("nothing else is logged", 1).await
 }
 
 async fn push_as(s: &Session, user: &str, op: Operation) -> Verdict<Option<OpStatus>> {

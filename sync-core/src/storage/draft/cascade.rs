@@ -1,36 +1,14 @@
 //! Deletes the records that refer to a deleted record (P14).
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashSet, VecDeque};
 
 use super::Draft;
+use super::unit::DeletedChild;
 use crate::merge::{Author, Knowledge, Record};
 use crate::{
     Change, Error, ErrorCode, ErrorKind, Fields, OpResult, OpStatus, Operation, OperationKind,
     Payload, RecordKey, Result, Stamp,
 };
-
-/// What the deletes of one unit have cascaded to.
-#[derive(Default)]
-pub(super) struct Cascades {
-    /// Tombstones that are logged after the unit's own changes, and get their versions then.
-    unlogged: Vec<Change>,
-    /// The deleted records that an operation of the unit also writes.
-    written_too: HashMap<RecordKey, DeletedChild>,
-}
-
-impl Cascades {
-    pub(super) fn unlogged_bytes(&self) -> usize {
-        self.unlogged.iter().map(Change::size).sum()
-    }
-}
-
-struct DeletedChild {
-    /// The index of the delete in the batch.
-    delete: usize,
-    /// The record through which the cascade reached it.
-    parent: RecordKey,
-    payload: Payload,
-}
 
 impl Draft<'_> {
     /// Deletes all that refers, to any depth, to the record that the operation at `index`

@@ -2,10 +2,11 @@
 
 mod answers;
 mod cascade;
+mod unit;
 
 use std::collections::HashMap;
 
-use self::cascade::Cascades;
+use self::unit::Unit;
 use super::budget::PushBudget;
 use super::commit::Commit;
 use super::plan::{Plan, Receipt, RecordWrite};
@@ -44,19 +45,6 @@ pub(super) struct Draft<'a> {
     results: Vec<Option<OpResult>>,
     budget: PushBudget,
     unit: Unit,
-}
-
-/// The progress of the unit that is being judged.
-#[derive(Default)]
-struct Unit {
-    /// The lengths of the draft's `changes`, `undo` and `issued` when the unit began.
-    changes_before: usize,
-    undo_before: usize,
-    issued_before: usize,
-    /// The size of the changes that it has logged, and of the histories that it rewrites.
-    change_bytes: usize,
-    history_bytes: usize,
-    cascades: Cascades,
 }
 
 impl<'a> Draft<'a> {

@@ -1,27 +1,27 @@
-//! From SQLite's errors to Synclane's.
+//! Converts SQLite's errors to Synclane's.
 
 use rusqlite::ErrorCode;
 use synclane_core::{Error, ErrorKind};
 
 /// An [`Error`] that `?` can also make from one of SQLite's.
 #[derive(Debug)]
-pub(crate) struct Fault(pub(crate) Error);
+pub(crate) struct DbError(pub(crate) Error);
 
-pub(crate) type Fallible<T> = Result<T, Fault>;
+pub(crate) type DbResult<T> = Result<T, DbError>;
 
-impl From<Error> for Fault {
+impl From<Error> for DbError {
     fn from(error: Error) -> Self {
         Self(error)
     }
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
-        fault.0
+impl From<DbError> for Error {
+    fn from(error: DbError) -> Self {
+        error.0
     }
 }
 
-impl From<rusqlite::Error> for Fault {
+impl From<rusqlite::Error> for DbError {
     fn from(cause: rusqlite::Error) -> Self {
         // `Unavailable` tells a device that its writes are not to blame, so that
         // trouble with the server's disk uses up none of their attempts.
@@ -57,9 +57,12 @@ impl From<rusqlite::Error> for Fault {
 }
 
 /// For a stored value that cannot be what this crate wrote.
-pub(crate) fn damaged(what: &str, cause: impl std::error::Error + Send + Sync + 'static) -> Fault {
+pub(crate) fn damaged(
+    what: &str,
+    cause: impl std::error::Error + Send + Sync + 'static,
+) -> DbError {
     let message = format!("the database is damaged: it holds a malformed {what}");
-    Fault(Error::new(ErrorKind::Backend, message).with_source(cause))
+    DbError(Error::new(ErrorKind::Backend, message).with_source(cause))
 }
 
 pub(crate) fn closed() -> Error {

@@ -5,16 +5,16 @@ use super::Session;
 use crate::verdict::{Verdict, failed};
 
 /// A subscription, whose pages are checked like those of a pull.
-pub(crate) struct Feed<'a> {
+pub(crate) struct Subscription<'a> {
     session: &'a Session,
     stream: PageStream<'a>,
     cursor: Version,
 }
 
 impl Session {
-    pub(crate) fn subscribe(&self, request: PullRequest) -> Feed<'_> {
-        self.bench.transcript.note_request("subscribe", &request);
-        Feed {
+    pub(crate) fn subscribe(&self, request: PullRequest) -> Subscription<'_> {
+        self.context.transcript.note_request("subscribe", &request);
+        Subscription {
             session: self,
             cursor: request.cursor,
             stream: self.provider.subscribe(request),
@@ -22,14 +22,14 @@ impl Session {
     }
 }
 
-impl Feed<'_> {
+impl Subscription<'_> {
     pub(crate) async fn try_next(&mut self) -> Verdict<Result<Page>> {
         // Less than the case has, so that the failure can say what was awaited.
-        let patience = self.session.bench.settings.timeout / 2;
-        let received = match tokio::time::timeout(patience, self.stream.next()).await {
+        let timeout = self.session.context.settings.timeout / 2;
+        let received = match tokio::time::timeout(timeout, self.stream.next()).await {
             Ok(Some(item)) => return Ok(item),
             Ok(None) => "the end of the stream".into(),
-            Err(_) => format!("nothing for {patience:?}"),
+            Err(_) => format!("nothing for {timeout:?}"),
         };
         let expected = format!("a page after cursor {}", self.cursor);
         Err(failed("the subscription delivers (P8)", expected, received))
