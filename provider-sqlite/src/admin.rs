@@ -11,6 +11,7 @@ use synclane_core::{
 use crate::SqliteProvider;
 use crate::store::compaction::{CompactionRun, STEP_ROWS};
 use crate::store::{Store, Workspace, members};
+use crate::threads;
 
 /// The gap between two steps, in which other processes get the write lock.
 const PAUSE: Duration = Duration::from_millis(3);
@@ -45,7 +46,7 @@ impl Compaction for SqliteProvider {
             done.removed_changes += removed.removed_changes;
             done.removed_tombstones += removed.removed_tombstones;
             if after.is_some() {
-                tokio::time::sleep(PAUSE).await;
+                threads::sleep(PAUSE).await;
             }
         }
         loop {
@@ -54,7 +55,7 @@ impl Compaction for SqliteProvider {
             if self.threads.write(STEP_ROWS, expire).await? {
                 return Ok(done);
             }
-            tokio::time::sleep(PAUSE).await;
+            threads::sleep(PAUSE).await;
         }
     }
 }

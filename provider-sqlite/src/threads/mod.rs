@@ -8,6 +8,7 @@ mod writer;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rusqlite::Connection;
@@ -101,7 +102,7 @@ impl Threads {
             let mut writer = writer.lock();
             drop(writer.take().map(JoinHandle::join));
         };
-        drop(tokio::task::spawn_blocking(join).await);
+        on_another_thread(join).await;
     }
 
     fn close(&self) {
@@ -120,8 +121,30 @@ impl Drop for Threads {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> DbResult<T> + Send + 'static,
 ) -> Result<T> {
-    let done = tokio::task::spawn_blocking(|| catch_panic(work)).await;
-    done.unwrap_or_else(|_| Err(closed()))
+    let done = on_another_thread(|| catch_panic(work)).await;
+    done.unwrap_or_else(|| Err(closed()))
+}
+
+/// Waits for `duration`, under any executor.
+pub(crate) async fn sleep(duration: Duration) {
+    if Handle::try_current().is_ok() {
+        tokio::time::sleep(duration).await;
+    } else {
+        on_another_thread(move || std::thread::sleep(duration)).await;
+    }
+}
+
+/// Runs `work` on tokio's blocking pool or, under another executor, on a new thread.
+/// Gives none if it could not be run to its end.
+async fn on_another_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    if let Ok(runtime) = Handle::try_current() {
+        return runtime.spawn_blocking(work).await.ok();
+    }
+    let (reply, answer) = oneshot::channel();
+    spawn("synclane-work", move || drop(reply.send(work()))).ok()?;
+    answer.await.ok()
 }
 
 async fn receive<T: Send + 'static>(answer: oneshot::Receiver<Result<T>>) -> Result<T> {

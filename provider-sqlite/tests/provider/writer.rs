@@ -157,3 +157,28 @@ async fn a_paused_clock_does_not_run_ahead_of_a_call() {
     soon(provider.dispose()).await;
     assert_eq!(start.elapsed(), Duration::ZERO);
 }
+
+#[test]
+fn every_call_but_a_subscription_works_outside_tokio() {
+    let site = Site::new();
+    let mut calls = std::pin::pin!(async {
+        let provider = site.open().await;
+        // Compaction pauses between its steps, and this many changes take two.
+        apply(
+            &provider,
+            (1..=600).map(|clock| put("notes", "k", "{}", clock)),
+        )
+        .await;
+        let done = provider
+            .compact(&scope().workspace, &keep_no_changes())
+            .await;
+        assert_eq!(done.unwrap().removed_changes, 599);
+        assert_eq!(live_keys(&provider).await, ["k"]);
+        provider.backup(site.file("copy.db")).await.unwrap();
+        provider.dispose().await;
+    });
+    let mut context = std::task::Context::from_waker(std::task::Waker::noop());
+    while calls.as_mut().poll(&mut context).is_pending() {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+}
