@@ -1,10 +1,6 @@
 //! Turning values into bodies, off the async runtime when they are large.
 
-use std::io::Write;
-
 use bytes::Bytes;
-use flate2::Compression;
-use flate2::write::GzEncoder;
 use http::header::{ACCEPT_ENCODING, HeaderMap};
 use serde::Serialize;
 use synclane_core::{Error, ErrorKind, Result};
@@ -44,31 +40,62 @@ pub(crate) async fn encode<T: Serialize + Send + 'static>(
     size: usize,
     takes_gzip: bool,
 ) -> Result<Encoded> {
-    // Compressing takes several times as long as encoding.
-    let effort = if takes_gzip { size * 4 } else { size };
-    offload(effort, move || {
+    let plain = offload(size, move || {
         let mut bytes = Vec::with_capacity(size);
-        write_json(&mut bytes, &value)?;
-        let gzipped = takes_gzip && bytes.len() >= COMPRESS_FROM;
-        if gzipped {
-            bytes = gzip(&bytes).map_err(unencodable)?;
-        }
-        Ok(Encoded {
-            bytes: bytes.into(),
-            gzipped,
-        })
+        write_json(&mut bytes, &value).map(|()| bytes)
+    });
+    let plain = plain.await?;
+    let gzipped = takes_gzip && plain.len() >= COMPRESS_FROM;
+    let bytes = if gzipped { gzip(plain).await? } else { plain };
+    Ok(Encoded {
+        bytes: bytes.into(),
+        gzipped,
+    })
+}
+
+#[cfg(not(target_family = "wasm"))]
+async fn gzip(plain: Vec<u8>) -> Result<Vec<u8>> {
+    use std::io::Write;
+
+    // Compressing takes several times as long as encoding.
+    offload(plain.len() * 4, move || {
+        let packed = Vec::with_capacity(plain.len() / 3);
+        let mut encoder = flate2::write::GzEncoder::new(packed, flate2::Compression::fast());
+        (encoder.write_all(&plain).and_then(|()| encoder.finish())).map_err(unencodable)
     })
     .await
 }
 
-pub(crate) fn write_json(out: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
-    serde_json::to_writer(out, value).map_err(unencodable)
+/// Uses the browser's own compression, which adds nothing to the download.
+#[cfg(target_family = "wasm")]
+fn gzip(mut plain: Vec<u8>) -> impl Future<Output = Result<Vec<u8>>> + Send {
+    use js_sys::futures::JsFuture;
+    use wasm_bindgen::prelude::*;
+    use web_sys::Response;
+
+    #[wasm_bindgen]
+    extern "C" {
+        type CompressionStream;
+
+        #[wasm_bindgen(constructor, catch)]
+        fn new(format: &str) -> Result<CompressionStream, JsValue>;
+    }
+
+    let compressing = async move {
+        let source = Response::new_with_opt_u8_array(Some(&mut plain))
+            .ok()?
+            .body()?;
+        let packed = source.pipe_through(CompressionStream::new("gzip").ok()?.unchecked_ref());
+        let whole = Response::new_with_opt_readable_stream(Some(&packed)).ok()?;
+        let buffer = JsFuture::from(whole.array_buffer().ok()?).await.ok()?;
+        Some(js_sys::Uint8Array::new(&buffer).to_vec())
+    };
+    let failed = || Error::new(ErrorKind::Unavailable, "the browser cannot compress a body");
+    send_wrapper::SendWrapper::new(async move { compressing.await.ok_or_else(failed) })
 }
 
-fn gzip(plain: &[u8]) -> std::io::Result<Vec<u8>> {
-    let mut encoder = GzEncoder::new(Vec::with_capacity(plain.len() / 3), Compression::fast());
-    encoder.write_all(plain)?;
-    encoder.finish()
+pub(crate) fn write_json(out: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
+    serde_json::to_writer(out, value).map_err(unencodable)
 }
 
 fn unencodable(cause: impl std::error::Error + Send + Sync + 'static) -> Error {

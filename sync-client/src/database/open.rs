@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use synclane_core::{Error, ErrorKind, Limits, Result, Schema, UserId, WorkspaceId};
+use synclane_core::{Error, ErrorKind, Limits, Payload, Result, Schema, UserId, WorkspaceId};
 
 use super::writer::{Db, Writer, random_id};
 use super::{overlay, scan, transaction};
@@ -51,10 +51,15 @@ impl Setup {
             );
             return Err(Error::new(ErrorKind::Invalid, message));
         }
-        let text = self.schema.as_ref().map(Schema::to_toml).transpose()?;
+        let text = self.schema.as_ref().map(schema_text).transpose()?;
         w.schema = Arc::new(match self.schema {
             Some(schema) => schema,
-            None => Schema::from_toml(stored.schema.as_deref().unwrap_or_default())?,
+            None => stored
+                .schema
+                .as_deref()
+                .map(parse_schema)
+                .transpose()?
+                .unwrap_or_default(),
         });
         let text = text.filter(|text| Some(text) != stored.schema.as_ref());
         let user = self.user.filter(|user| Some(user) != stored.user.as_ref());
@@ -73,6 +78,23 @@ impl Setup {
             }
             filter.map_or(Ok(()), |filter| scan::set_filter(w, filter))
         })
+    }
+}
+
+/// A browser keeps the schema as JSON, because TOML would add 40 KB to its download.
+const IS_SCHEMA_JSON: bool = cfg!(target_family = "wasm");
+
+fn schema_text(schema: &Schema) -> Result<String> {
+    match IS_SCHEMA_JSON {
+        true => Ok(Payload::encode(schema)?.to_string()),
+        false => schema.to_toml(),
+    }
+}
+
+fn parse_schema(text: &str) -> Result<Schema> {
+    match IS_SCHEMA_JSON {
+        true => Payload::parse(text)?.decode(),
+        false => Schema::from_toml(text),
     }
 }
 
