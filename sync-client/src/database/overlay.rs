@@ -89,7 +89,7 @@ fn note_departures(w: &Writer, record: &Record, entries: &[OutboxEntry]) -> Resu
 }
 
 /// Whether `payload` has a parent that the application did not see the record under.
-fn has_moved(w: &Writer, record: &Record, payload: Option<&Payload>) -> Result<bool> {
+pub(super) fn has_moved(w: &Writer, record: &Record, payload: Option<&Payload>) -> Result<bool> {
     let Some(payload) = payload.filter(|_| w.schema.has_references(&record.key.table)) else {
         return Ok(false);
     };
@@ -114,6 +114,8 @@ fn pass_on(w: &mut Writer, record: &Record, taken_by: &[Cascade]) -> Result<()> 
         w.stale.extend(cascades::hidden_children(&w.db, record.id)?);
         w.stale
             .extend(indexes::children(&w.db, &w.schema, &record.key)?);
+        // These show under another parent, but may have been here when a delete was written.
+        w.stale.extend(waits::departed(&w.db, &record.key)?);
     }
     Ok(())
 }

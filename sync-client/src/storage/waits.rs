@@ -116,6 +116,13 @@ pub(crate) fn add_departures(db: &Db, entry: i64, parents: &[RecordKey]) -> Resu
         .try_for_each(|parent| db.run(sql, &[&parent.table, &parent.key, &entry]))
 }
 
+/// The records that unanswered entries take out from under `parent`.
+pub(crate) fn departed(db: &Db, parent: &RecordKey) -> Result<Vec<i64>> {
+    let sql = "SELECT o.record FROM sync$departures x JOIN sync$outbox o ON o.id = x.entry
+               WHERE x.tbl = ? AND x.key = ? AND o.record IS NOT NULL";
+    db.all(sql, &[&parent.table, &parent.key])
+}
+
 pub(crate) fn forget_departures(db: &Db, entry: i64) -> Result<()> {
     db.run("DELETE FROM sync$departures WHERE entry = ?", &[&entry])
 }
