@@ -173,9 +173,8 @@ scenario("a leader that is frozen hands over, and follows when it wakes", async 
   await until(watch, ["ready", ["a", "b"]]);
 });
 
-scenario("a leader in the back-forward cache hands over, and works when the user comes back", async (world) => {
-  await usePuppeteer(world, chromiumOptions());
-  const gateway = await world.gateway();
+/** Takes a leading tab to another page and back. Gives that tab, if the browser cached it meanwhile. */
+async function leaveAndComeBack(world, gateway) {
   const [leader, other] = [await world.tab({}, gateway), await world.tab({}, gateway)];
   await leader.bringToFront();
   await leader.evaluate(() => {
@@ -187,7 +186,17 @@ scenario("a leader in the back-forward cache hands over, and works when the user
   assert(await other.evaluate(async () => (await (await notes.put("a", {})).settled()).confirmed));
 
   await leader.goBack();
-  assert.equal(await leader.evaluate(() => globalThis.wasCached), true);
+  if (await leader.evaluate(() => globalThis.wasCached)) return leader;
+  await Promise.all([leader.close(), other.close()]);
+}
+
+scenario("a leader in the back-forward cache hands over, and works when the user comes back", async (world) => {
+  await usePuppeteer(world, chromiumOptions());
+  const gateway = await world.gateway();
+  // A browser is free to drop a page from that cache, and Chromium does so now and then on a busy machine.
+  let leader;
+  for (let tries = 0; tries < 4 && !leader; tries++) leader = await leaveAndComeBack(world, gateway);
+  assert(leader, "the page was never cached");
   await leader.evaluate(() => notes.put("b", {}));
   await until(() => leader.evaluate(() => globalThis.seen), ["a", "b"]);
 });
