@@ -178,12 +178,3 @@ fn a_server_that_ignores_what_a_writer_had_seen_leaves_losses_unreported() {
     };
     assert!(breaks(Invariant::ReportsLosses, ignore, |_| {}));
 }
-
-/// In these runs a pending delete reaches a record by a path that only thousands of seeds
-/// come upon: a later move that is sent first, and a cascade that takes over from another.
-#[test]
-fn a_delete_is_held_however_a_record_came_into_its_cascade() {
-    for seed in [6112, 8919] {
-        Simulation::new(memory::harness()).check(seed..seed + 1);
-    }
-}

@@ -143,3 +143,61 @@ async fn an_edit_revives_nothing_when_its_create_lost_and_a_later_put_applied() 
     world.sync([&b, &a]).await;
     assert!(world.state().await.is_empty());
 }
+
+#[tokio::test]
+async fn a_delete_is_held_when_it_takes_over_the_cascade_of_a_held_delete() {
+    let world = World::with_schema(chat());
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let table = |replica: &Replica, name| replica.collection::<serde_json::Value>(name);
+    let on = |message| json!({ "reply_to": message });
+    table(&a, "messages").put("r", &on("x")).await.unwrap();
+    table(&a, "threads").put("t", &json!({})).await.unwrap();
+    let message = json!({"thread": "t"});
+    table(&a, "messages").put("m", &message).await.unwrap();
+    world.sync([&a, &b]).await;
+
+    table(&b, "messages").patch("r", &on("m")).await.unwrap();
+    let yielding = table(&a, "messages").with_policy(ConflictPolicy::ServerWins);
+    yielding.patch("r", &on("y")).await.unwrap();
+    let of_message = table(&a, "messages").delete("m").await.unwrap();
+    let of_thread = table(&a, "threads").delete("t").await.unwrap();
+    // From here on the reply shows under a parent that neither delete takes.
+    yielding.put("r", &on("z")).await.unwrap();
+    world.sync([&b, &a]).await;
+
+    assert_eq!(world.state().await["messages/r"], on("m"));
+    for delete in [of_message, of_thread] {
+        assert_eq!(entry(&a, &delete).await.state, EntryState::Failed);
+    }
+}
+
+#[tokio::test]
+async fn a_delete_is_held_when_a_later_move_overtakes_it_and_ends_under_it() {
+    let world = World::with_schema(chat());
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let table = |replica: &Replica, name| replica.collection::<serde_json::Value>(name);
+    let on = |message| json!({ "reply_to": message });
+    table(&a, "threads").put("t", &json!({})).await.unwrap();
+    table(&a, "messages").put("r", &on("x")).await.unwrap();
+    world.sync([&a, &b]).await;
+
+    let delete = table(&a, "threads").delete("t").await.unwrap();
+    let urgent = table(&a, "messages").with_priority(1);
+    urgent.patch("r", &on("m")).await.unwrap();
+    let (line, mut info) = (world.line(), world.server.info().await.unwrap());
+    info.limits.batch_ops = 1;
+    line.set_info(info);
+    line.on_push(
+        async |server, request| match request.ops[0].table == "threads" {
+            true => Err(error(ErrorKind::Unauthenticated)),
+            false => server.push(request).await,
+        },
+    );
+    a.sync(&line).await.unwrap_err();
+
+    let message = json!({"thread": "t"});
+    table(&b, "messages").put("m", &message).await.unwrap();
+    world.sync([&b, &a]).await;
+    assert_eq!(world.state().await["messages/r"], on("m"));
+    assert_eq!(entry(&a, &delete).await.state, EntryState::Failed);
+}

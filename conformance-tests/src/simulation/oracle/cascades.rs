@@ -24,7 +24,14 @@ impl Oracle {
         let is_deleted = |later: &Write| {
             later.edit == Edit::Delete && !later.spared.contains_key(&tombstone.key)
         };
+        // The user has agreed to delete both, by retrying another delete of the same parent.
+        let is_agreed = |other: &Write| {
+            other.key == write.key
+                && other.spared.contains_key(&tombstone.key)
+                && own.forced.contains(&other.entry)
+        };
         if *op == tombstone.change.stamp.op_id
+            || own.writes.iter().any(is_agreed)
             || since.any(is_deleted)
             || own.forced.contains(&write.entry)
             // A device cannot know of the records that its filter leaves out.
