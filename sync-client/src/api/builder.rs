@@ -132,7 +132,7 @@ impl ReplicaBuilder {
     }
 
     /// Sets how many open entries the outbox takes before it refuses writes as
-    /// [`ErrorKind::OutboxFull`]. Five million by default.
+    /// [`OutboxFull`](synclane_core::ErrorKind::OutboxFull). Five million by default.
     pub fn with_outbox_limit(mut self, entries: u64) -> Self {
         self.config.outbox_limit = entries;
         self

@@ -44,7 +44,7 @@ impl EntryFilter {
         Self::in_states(EntryState::ALL.into_iter().filter(|state| !state.is_open()))
     }
 
-    /// The settled entries that [lost](Entry::has_lost), whole or in part.
+    /// The settled entries that [lost](super::entry::Entry::has_lost), whole or in part.
     pub fn lost() -> Self {
         Self {
             only_lost: true,
