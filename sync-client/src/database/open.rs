@@ -9,7 +9,9 @@ use super::{overlay, scan, transaction};
 use crate::model::filter::Filter;
 use crate::model::options::Config;
 use crate::model::progress::{Progress, device_id};
-pub(crate) use crate::storage::file::{BUSY_TIMEOUT, limit_waiting, open_reader};
+pub(crate) use crate::storage::file::{
+    BUSY_TIMEOUT, USUAL_LOG_PAGES, copy_log, limit_log, limit_waiting, open_reader,
+};
 use crate::storage::{file, indexes};
 
 /// The options that are kept in the file. Those that are not given stay as they are.

@@ -14,6 +14,7 @@ use crate::database::scan::Server;
 use crate::database::writer::Writer;
 use crate::database::{entries, reads, upkeep};
 use crate::model::progress::Progress;
+use crate::platform::checkpoints::Checkpoints;
 
 /// How often reading may start over before the server is taken to be at fault.
 const RESTARTS: u32 = 3;
@@ -73,6 +74,7 @@ async fn read_to_end(
         // This keeps compaction from overtaking the scan.
         send_report(engine, progress, head).await;
     }
+    let mut checkpoints = Checkpoints::new(engine.store);
     loop {
         let asked = Asked {
             cursor: request.cursor,
@@ -96,6 +98,7 @@ async fn read_to_end(
             (Applied::Whole, None) => return Ok(Some(request.cursor)),
             (Applied::Whole, Some(next)) => page = next?,
         }
+        checkpoints.start_if_due();
     }
 }
 

@@ -2,6 +2,7 @@
 
 #[cfg(target_family = "wasm")]
 pub(crate) mod browser;
+pub(crate) mod checkpoints;
 pub(crate) mod interface;
 #[cfg(not(target_family = "wasm"))]
 mod lock_file;

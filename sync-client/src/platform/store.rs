@@ -42,10 +42,14 @@ pub(crate) struct Shared {
     pub(crate) platform: Arc<dyn Platform>,
     pub(crate) notifier: Arc<Notifier>,
     pub(crate) leader_lock: Arc<dyn LeaderLock>,
+    /// Whether other connections, threads and processes can use the file.
+    pub(super) is_shared: bool,
     /// It is fair, so a local write waits for one page of a pull at most.
     write_lock: Arc<tokio::sync::Mutex<()>>,
     reader_permits: Arc<Semaphore>,
     idle_readers: Mutex<Vec<Db>>,
+    /// The connection for checkpoints during a long pull. Lock it before `writer`.
+    pub(super) checkpointer: Mutex<Option<Db>>,
     /// None once the replica is closed. It comes last, because only the last connection to
     /// close can checkpoint and remove the write-ahead log.
     writer: Mutex<Option<Writer>>,
@@ -60,7 +64,7 @@ impl Deref for Store {
 }
 
 impl Shared {
-    fn open(mut config: Config, setup: Setup, platform: Arc<dyn Platform>) -> Result<(Self, bool)> {
+    fn open(mut config: Config, setup: Setup, platform: Arc<dyn Platform>) -> Result<Self> {
         let (mut db, mut shared_lock) = (setup.connect(&config)?, None);
         if !config.is_exclusive {
             // All names of the file must lead to one leader lock, whatever the directory is later.
@@ -78,8 +82,8 @@ impl Shared {
         let notifier = Arc::new(Notifier::new(progress.device));
         let mut writer = Writer::new(db, Arc::clone(&config), notifier.clone())?;
         setup.apply(&mut writer)?;
-        let is_shared = shared_lock.is_some();
-        let shared = Self {
+        Ok(Self {
+            is_shared: shared_lock.is_some(),
             config,
             schema: Arc::clone(&writer.schema),
             workspace: progress.workspace,
@@ -89,9 +93,9 @@ impl Shared {
             write_lock: Arc::default(),
             reader_permits: Arc::new(Semaphore::new(READERS as usize)),
             idle_readers: Mutex::default(),
+            checkpointer: Mutex::default(),
             writer: Some(writer).into(),
-        };
-        Ok((shared, is_shared))
+        })
     }
 
     /// This blocks. The caller holds the [`WriteLock`], or only reads.
@@ -128,11 +132,11 @@ impl Store {
         platform: Arc<dyn Platform>,
     ) -> Result<Self> {
         let moved = Arc::clone(&platform);
-        let (shared, is_shared) = platform
+        let shared = platform
             .run(move || Shared::open(config, setup, moved))
             .await?;
         let shared = Arc::new(shared);
-        if is_shared {
+        if shared.is_shared {
             platform.spawn(Box::pin(watch_other_processes(
                 Arc::downgrade(&shared),
                 Arc::clone(&platform),
@@ -272,7 +276,8 @@ impl Store {
         self.reader_permits.close();
         let closing = self.run(move |shared| {
             shared.idle_readers.lock().clear();
-            drop((shared.writer.lock().take(), lock));
+            let mut checkpointer = shared.checkpointer.lock();
+            drop((checkpointer.take(), shared.writer.lock().take(), lock));
             Ok(())
         });
         let result = closing.await;

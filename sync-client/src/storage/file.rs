@@ -24,6 +24,10 @@ const MIGRATIONS: &[&str] = &[
 /// How long to wait for another writer, in this process or another.
 pub(crate) const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A commit copies the write-ahead log into the file once that has this many pages, or 32 MB.
+/// Writes change the same index pages again and again, so SQLite's own 4 MB would be wasteful.
+pub(crate) const USUAL_LOG_PAGES: u32 = 8000;
+
 /// A connection that can only read.
 pub(crate) fn open_reader(config: &Config) -> Result<Db> {
     connect(config, OpenFlags::SQLITE_OPEN_READ_ONLY)
@@ -49,14 +53,12 @@ pub(crate) fn open_writer(config: &Config, new: Option<Progress>) -> Result<Db> 
         Durability::Process => "NORMAL",
         Durability::Power => "FULL",
     };
-    // A long pull changes the same index pages again and again, so the write-ahead log is
-    // checkpointed late: at 32 MB, and not at SQLite's 4 MB.
     db.run_script(&format!(
         "PRAGMA synchronous = {synchronous};
          PRAGMA cache_size = -32768;
-         PRAGMA wal_autocheckpoint = 8000;
          PRAGMA journal_size_limit = 67108864;"
     ))?;
+    limit_log(&db, USUAL_LOG_PAGES)?;
     if let Some(bytes) = config.max_size {
         let page_size = db.first::<u64>("PRAGMA page_size", &[])?.unwrap_or(4096);
         let pages = (bytes / page_size).clamp(1, u32::MAX.into());
@@ -80,6 +82,23 @@ pub(crate) fn limit_waiting(
 /// Moves all of the write-ahead log into the database, and frees its space.
 pub(crate) fn checkpoint(db: &Db) -> Result<()> {
     db.first::<i64>("PRAGMA wal_checkpoint(TRUNCATE)", &[])
+        .map(drop)
+}
+
+/// Sets the length of the write-ahead log at which a commit on `db` copies it into the file.
+pub(crate) fn limit_log(db: &Db, pages: u32) -> Result<()> {
+    db.first::<i64>(&format!("PRAGMA wal_autocheckpoint = {pages}"), &[])
+        .map(drop)
+}
+
+/// Copies the write-ahead log into the file without holding up the writer. It uses the
+/// connection in `slot`, which it opens if need be.
+pub(crate) fn copy_log(config: &Config, slot: &mut Option<Db>) -> Result<()> {
+    let db = match slot {
+        Some(db) => db,
+        None => slot.insert(connect(config, OpenFlags::SQLITE_OPEN_READ_WRITE)?),
+    };
+    db.first::<i64>("PRAGMA wal_checkpoint(PASSIVE)", &[])
         .map(drop)
 }
 

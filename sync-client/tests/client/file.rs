@@ -137,6 +137,33 @@ async fn an_open_replica_stops_writing_once_a_newer_version_has_migrated_its_fil
 }
 
 #[tokio::test]
+async fn a_long_pull_copies_the_write_ahead_log_long_before_a_commit_would() {
+    let world = World::new();
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let large = json!({"text": "x".repeat(400_000)});
+    for key in 0..4 {
+        notes(&a).put(&key.to_string(), &large).await.unwrap();
+    }
+    world.sync([&a]).await;
+    let line = world.line();
+    line.on_pull(async |server, request| {
+        tokio::time::sleep(std::time::Duration::from_millis(120)).await;
+        server.pull(request.with_limit(1)).await
+    });
+    b.sync(&line).await.unwrap();
+
+    soon(async {
+        while std::fs::metadata(world.path("b")).unwrap().len() < 1_600_000 {
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+    assert_eq!(state(&b).await, world.state().await);
+    b.close().await.unwrap();
+    assert!(!world.path("b-wal").exists());
+}
+
+#[tokio::test]
 async fn the_write_ahead_log_is_copied_and_starts_over() {
     let world = World::new();
     let a = world.device("a").await;
