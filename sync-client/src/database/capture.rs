@@ -88,7 +88,7 @@ pub(crate) fn capture(
 
     let parents_left = entry.write.parents_left(&w.schema, after.as_ref());
     // This move may reach the server before a pending delete, and put the record in its way.
-    if overlay::may_hide(w, &key.table)? && overlay::has_moved(w, &record, after.as_ref())? {
+    if overlay::must_note_moves(w, &key.table)? && overlay::has_moved(w, &record, after.as_ref())? {
         record.moved_after = Some(entry.id);
     }
     (record.visible, record.is_overlaid) = (after, true);

@@ -32,6 +32,13 @@ pub(super) fn may_hide(w: &Writer, table: &str) -> Result<bool> {
     Ok(w.schema.has_references(table) && cascades::any(&w.db)?)
 }
 
+/// Whether a record of `table` could move into the cascade of a delete that is yet to be sent.
+/// A delete that waits for a decision hides nothing now, but may be retried.
+pub(super) fn must_note_moves(w: &Writer, table: &str) -> Result<bool> {
+    let undecided = w.counters.of(EntryState::Failed) + w.counters.of(EntryState::Conflict);
+    Ok(undecided > 0 && w.schema.has_references(table) || may_hide(w, table)?)
+}
+
 /// Saves `record` with its open `entries` laid over it. Children that this affects become stale.
 pub(super) fn lay(w: &mut Writer, mut record: Record, entries: &[OutboxEntry]) -> Result<()> {
     let may_be_hidden = may_hide(w, &record.key.table)?;

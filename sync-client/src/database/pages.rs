@@ -118,13 +118,13 @@ fn prepare_changes(w: &mut Writer, cursor: Version, page: &mut Page) -> Result<(
 fn confirm(w: &mut Writer, page: &Page) -> Result<()> {
     let mut long_way = BTreeMap::<RecordKey, Vec<&Change>>::new();
     for run in page.changes.chunk_by(|a, b| a.table == b.table) {
-        let may_be_hidden = overlay::may_hide(w, &run[0].table)?;
+        let must_note_moves = overlay::must_note_moves(w, &run[0].table)?;
         for change in run {
             let is_own =
                 w.progress().is_own(&change.stamp.device) || losses::replaces_own(w, change);
             // The changes of one record must be taken in their order.
             let follows = !long_way.is_empty() && long_way.contains_key(&change.record_key());
-            if may_be_hidden || is_own || follows || !records::try_confirm(&w.db, change)? {
+            if must_note_moves || is_own || follows || !records::try_confirm(&w.db, change)? {
                 long_way
                     .entry(change.record_key())
                     .or_default()

@@ -201,3 +201,27 @@ async fn a_delete_is_held_when_a_later_move_overtakes_it_and_ends_under_it() {
     assert_eq!(world.state().await["messages/r"], on("m"));
     assert_eq!(entry(&a, &delete).await.state, EntryState::Failed);
 }
+
+#[tokio::test]
+async fn a_failed_delete_is_held_for_a_record_that_moved_under_it_meanwhile() {
+    let world = World::with_schema(chat());
+    let (a, b) = (world.device("a").await, world.device("b").await);
+    let table = |replica: &Replica, name| replica.collection::<serde_json::Value>(name);
+    let under = |thread| json!({ "thread": thread });
+    table(&a, "threads").put("t", &json!({})).await.unwrap();
+    for key in ["m", "n"] {
+        table(&a, "messages").put(key, &under("x")).await.unwrap();
+    }
+    world.sync([&a, &b]).await;
+    let delete = table(&a, "threads").delete("t").await.unwrap();
+    table(&b, "messages").patch("m", &under("t")).await.unwrap();
+    world.sync([&b, &a]).await;
+
+    table(&b, "messages").patch("m", &under("x")).await.unwrap();
+    table(&b, "messages").patch("n", &under("t")).await.unwrap();
+    world.sync([&b, &a]).await;
+    assert_eq!(a.outbox().retry_all().await.unwrap(), 1);
+    world.sync([&a]).await;
+    assert_eq!(world.state().await["messages/n"], under("t"));
+    assert_eq!(entry(&a, &delete).await.state, EntryState::Failed);
+}
