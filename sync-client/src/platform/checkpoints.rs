@@ -1,6 +1,6 @@
 //! Copies the write-ahead log into the file on another thread during a long pull.
 //!
-//! SQLite does that inside a commit, which makes a first sync about a seventh slower.
+//! SQLite does that inside a commit, which makes a first sync about a tenth slower.
 
 use std::time::Duration;
 
