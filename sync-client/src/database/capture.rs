@@ -86,7 +86,10 @@ pub(crate) fn capture(
         group.count(&entry, size, &w.progress().limits)
     })?;
 
-    let parents_left = entry.write.parents_left(&w.schema, after.as_ref());
+    let parents_left =
+        entry
+            .write
+            .parents_left(&w.schema, entry.write.before.as_ref(), after.as_ref());
     // This move may reach the server before a pending delete, and put the record in its way.
     if overlay::must_note_moves(w, &key.table)? && overlay::has_moved(w, &record, after.as_ref())? {
         record.moved_after = Some(entry.id);

@@ -87,7 +87,7 @@ fn resend(w: &mut Writer, mut entry: OutboxEntry, must: bool) -> Result<()> {
         waits::add_departures(
             &w.db,
             entry.id,
-            &write.parents_left(&w.schema, after.as_ref()),
+            &write.parents_left(&w.schema, write.before.as_ref(), after.as_ref()),
         )?;
     }
     (entry.state, entry.settled_at) = (entry.state.healed(is_missing), None);

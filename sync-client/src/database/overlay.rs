@@ -86,9 +86,8 @@ fn note_departures(w: &Writer, record: &Record, entries: &[OutboxEntry]) -> Resu
     for entry in entries {
         let (state, write) = (entry.state.name(), &entry.write);
         if matches!(state, EntryState::Pending | EntryState::InFlight) && !write.is_delete() {
-            let kept = write.parents(&w.schema, write.apply_to(confirmed)?.as_ref());
-            let mut left = write.parents(&w.schema, confirmed);
-            left.retain(|parent| !kept.contains(parent));
+            let after = write.apply_to(confirmed)?;
+            let left = write.parents_left(&w.schema, confirmed, after.as_ref());
             waits::add_departures(&w.db, entry.id, &left)?;
         }
     }

@@ -129,12 +129,14 @@ impl Write {
         record.map_or_else(Vec::new, |json| schema.parents(&self.key.table, json))
     }
 
-    /// The parents that this write takes its record away from, by leaving `after`.
-    pub(crate) fn parents_left(&self, schema: &Schema, after: Option<&Payload>) -> Vec<RecordKey> {
-        let (mut left, kept) = (
-            self.parents(schema, self.before.as_ref()),
-            self.parents(schema, after),
-        );
+    /// The parents that this write takes its record away from, by turning `before` into `after`.
+    pub(crate) fn parents_left(
+        &self,
+        schema: &Schema,
+        before: Option<&Payload>,
+        after: Option<&Payload>,
+    ) -> Vec<RecordKey> {
+        let (mut left, kept) = (self.parents(schema, before), self.parents(schema, after));
         left.retain(|parent| !kept.contains(parent));
         left
     }
