@@ -68,11 +68,12 @@ impl Worker<'_> {
             return Ok(PAUSE);
         }
         let mut conn = backend.acquire().await?;
-        let pause = self.round(&mut conn).await;
+        let pause = self.round(&mut conn, status.flushed).await;
         pause.inspect_err(|error| discard_if_broken(&mut conn, error))
     }
 
-    async fn round(&mut self, conn: &mut PgConnection) -> Result<Duration> {
+    /// Runs one round. `flushed` is where the WAL ended before the round began.
+    async fn round(&mut self, conn: &mut PgConnection, flushed: i64) -> Result<Duration> {
         let backend = self.backend;
         // The time-out frees the lock of a frozen process.
         let begin = format!(
@@ -86,7 +87,8 @@ impl Worker<'_> {
             .begin_with(sqlx::AssertSqlSafe(begin))
             .with_timeout()
             .await?;
-        let status = Status::read(Status::query(backend).run(&mut reader).await?)?;
+        let mut status = Status::read(Status::query(backend).run(&mut reader).await?)?;
+        status.flushed_before_snapshot = Some(flushed);
         let pause = match status.confirmed {
             _ if !status.has_work() => PAUSE,
             Some(_) => self.capture(&mut reader, &status).await?,

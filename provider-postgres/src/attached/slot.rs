@@ -27,6 +27,9 @@ pub(super) struct Status {
     /// How far the slot has been read; none if it is missing or has lost its WAL.
     pub(super) confirmed: Option<i64>,
     pub(super) flushed: i64,
+    /// Where the WAL ended before `snapshot` was taken. `flushed` is read after that, so it
+    /// may include commits that the snapshot does not see.
+    pub(super) flushed_before_snapshot: Option<i64>,
     pub(super) snapshot: Snapshot,
 }
 
@@ -52,6 +55,7 @@ impl Status {
             is_comparing: get(found, 1)?,
             confirmed: get(found, 2)?,
             flushed: get(found, 3)?,
+            flushed_before_snapshot: None,
             snapshot: Snapshot::parse(text(found, 4)?).ok_or_else(|| damaged("a snapshot"))?,
         })
     }
@@ -130,7 +134,10 @@ pub(super) async fn peek(
     let all_seen = transactions.iter().all(is_seen);
     if all_seen && count < MESSAGES {
         // All has been read, so the slot can also skip the WAL of other tables and databases.
-        end = end.max(Some(status.flushed));
+        // A changed definition or a truncated partition sends no message, and shows only in the
+        // catalog. So the WAL that is newer than the snapshot stays, and causes another round.
+        let skippable = status.flushed_before_snapshot;
+        end = end.max(skippable.filter(|_| skippable > status.confirmed));
     }
     transactions.retain(is_seen);
     Ok(Backlog {

@@ -40,6 +40,10 @@ async fn pages() -> (Database, PostgresProvider) {
 
 /// Waits until capture has dealt with all that has been committed.
 async fn captured(db: &Database) {
+    // A commit is in the WAL a moment before snapshots see it. A round that has passed this
+    // later one has seen all the earlier ones.
+    db.sql("SELECT pg_logical_emit_message(true, 'test', '')")
+        .await;
     let now = db.value("SELECT pg_current_wal_flush_lsn()").await;
     let is_done = format!(
         "SELECT confirmed_flush_lsn >= '{now}' FROM pg_replication_slots
