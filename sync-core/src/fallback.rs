@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use crate::{
     Compaction, CursorReport, ErrorKind, Health, Membership, Page, PageStream, ProviderInfo,
-    PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider, Version,
+    PullRequest, PushRequest, PushResponse, Result, RuleStore, Scope, SyncProvider, Version,
 };
 
 /// Uses a direct provider, and a gateway to the same backend while the direct one has no token.
@@ -143,6 +143,10 @@ impl SyncProvider for Fallback {
 
     fn membership(&self) -> Option<&dyn Membership> {
         self.direct.membership()
+    }
+
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
+        self.direct.rule_store()
     }
 
     fn bytes_transferred(&self) -> u64 {

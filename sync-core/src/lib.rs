@@ -34,8 +34,11 @@ mod membership;
 mod memory;
 pub mod merge;
 mod model;
+#[doc(hidden)]
+pub mod permission;
 mod provider;
 mod retention;
+mod rule_store;
 mod schema;
 pub mod storage;
 #[doc(hidden)]
@@ -55,17 +58,19 @@ pub use memory::{MemoryBackup, MemoryProvider};
 pub use model::change::{Change, ChangeKind, ReplacedWrite};
 pub use model::fields::{Fields, Patch};
 pub use model::ids::{
-    Checkpoint, DeviceId, GroupId, Hlc, OpId, ProjectId, RecordKey, Scope, UserId, Version,
-    WorkspaceId,
+    Checkpoint, DeviceId, GroupId, Hlc, OpId, ProjectId, RealmId, RecordKey, Scope, UserId,
+    Version, WorkspaceId,
 };
 pub use model::operation::{ConflictPolicy, Operation, OperationKind};
 pub use model::payload::Payload;
 pub use model::pull::{CursorReport, Page, PullRequest};
 pub use model::push::{OpResult, OpStatus, PushRequest, PushResponse};
+pub use model::realm::{AccessChange, Authority, Backfill, Eviction, RealmPage, RealmRequest};
 pub use model::stamp::Stamp;
 pub use provider::{
     Capabilities, Capability, Gauge, Health, Mode, PageStream, ProviderInfo, SyncProvider,
 };
 pub use retention::{Compacted, Compaction, RetentionPolicy};
-pub use schema::{PostgresTable, Schema, Table};
+pub use rule_store::RuleStore;
+pub use schema::{Grant, PostgresTable, RealmRule, Schema, Table, WriteAttempt, WriteRule};
 pub use token::{Token, TokenCache, TokenRequest, TokenSource};

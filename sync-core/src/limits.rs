@@ -2,7 +2,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     CursorReport, Error, ErrorKind, Fields, Operation, OperationKind, Payload, PullRequest,
-    PushRequest, Result, Scope, Stamp,
+    PushRequest, RealmRequest, Result, Scope, Stamp,
 };
 
 /// The sizes that a provider accepts (P11), and the checks against them that
@@ -49,6 +49,10 @@ impl Limits {
     pub const ID_BYTES: usize = crate::model::stamp::ID_BYTES;
     /// Tables in the filter of one pull.
     pub const FILTER_TABLES: usize = 1000;
+    /// Realms that one pull may subscribe to.
+    pub const SUBSCRIPTIONS: usize = 10_000;
+    /// Realms that one pull may ask a backfill of.
+    pub const BACKFILLS: usize = 200;
     /// Devices of one user whose cursors a workspace keeps. When one more reports its cursor,
     /// the one that was seen least recently is forgotten.
     pub const DEVICES_PER_USER: usize = 32;
@@ -135,9 +139,27 @@ impl Limits {
         }
     }
 
-    /// Checks the scope and the table filter of a pull.
+    /// Checks the scope, the table filter and the realms of a pull.
     pub fn check_pull(request: &PullRequest) -> Result<()> {
         Self::check_scope(&request.scope)?;
+        if let Some(user) = &request.user {
+            Self::check_id("userId", user.as_str())?;
+        }
+        if let Some(RealmRequest {
+            subscribed,
+            backfill,
+        }) = &request.realms
+        {
+            at_most(
+                "the pull",
+                subscribed.len(),
+                Self::SUBSCRIPTIONS,
+                "subscriptions",
+            )?;
+            at_most("the pull", backfill.len(), Self::BACKFILLS, "backfills")?;
+            let mut realms = subscribed.iter().chain(backfill.iter().map(|b| &b.realm));
+            realms.try_for_each(|realm| Self::check_id("a realm's id", realm.as_str()))?;
+        }
         let tables = request.table_filter().unwrap_or_default();
         at_most(
             "the table filter",

@@ -23,8 +23,9 @@ pub trait Membership: Send + Sync {
     async fn members(&self, workspace: &WorkspaceId) -> Result<Vec<Member>>;
 }
 
-/// What a member may do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// What a user may do in a workspace or a realm. A greater role may do more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "json-schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Role {
@@ -32,7 +33,7 @@ pub enum Role {
     Viewer,
     /// Reads and writes.
     Editor,
-    /// Reads, writes and compacts.
+    /// Reads and writes. In a workspace also compacts, and in a realm also shares and deletes it.
     Owner,
 }
 

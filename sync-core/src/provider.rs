@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::model::operation::named;
 use crate::{
     Compaction, CursorReport, Error, ErrorKind, Limits, Membership, Page, PullRequest, PushRequest,
-    PushResponse, Result, Scope, UserId, Version,
+    PushResponse, Result, RuleStore, Scope, UserId, Version,
 };
 
 /// The pages of a subscription. Dropping the stream ends it.
@@ -49,7 +49,7 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///
 /// # A provider may declare
 ///
-/// Each of these is a [`Capability`].
+/// Each of these is a [`Capability`]. P17 to P19 are one.
 ///
 /// - **P12 Patch.** Patches, base versions and conflict policies. Without it,
 ///   devices send whole records.
@@ -64,6 +64,13 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 /// - **P16 History check.** Pages carry a `checkpoint`. A cursor past the head, or
 ///   a checkpoint of another history, is refused as [`ErrorKind::HistoryDiverged`].
 ///   The checkpoint of a `latest_only` page covers the history up to the head.
+/// - **P17 Nothing forbidden.** Nothing of a realm that the caller may not read leaves the
+///   server, by pull, subscription, result or error. Permission is judged at the moment of
+///   reading. Of the time before a grant, a user gets only the current state.
+/// - **P18 Everything permitted.** A reader who follows the pages, and asks for the backfills
+///   that they call for, ends with exactly what its user may read and has subscribed to.
+/// - **P19 Writes are judged.** Each write is held to the schema's access rules, under the
+///   workspace's lock, with the grants as they stand at that point of the batch.
 /// - **P20 Replaced writes.** A change lists the other devices' writes that it overwrote
 ///   unseen. A `client_wins` put applies over a tombstone, and a put of the stored value is
 ///   no conflict. A group whose delete would take a record that the group failed to move
@@ -72,8 +79,6 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///   record, a small push is neither answered nor stored at great length, a borrowed device
 ///   id escapes no conflict, a repeated member name is rejected, and made-up devices do not
 ///   stop compaction.
-///
-/// The numbers P17 to P19 are reserved.
 #[async_trait]
 pub trait SyncProvider: Send + Sync {
     /// Judges a batch and commits what applies.
@@ -129,6 +134,11 @@ pub trait SyncProvider: Send + Sync {
 
     /// The members of workspaces, where the provider keeps them.
     fn membership(&self) -> Option<&dyn Membership> {
+        None
+    }
+
+    /// The stored access rules, where the provider has realms and its caller may change them.
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
         None
     }
 
@@ -191,6 +201,10 @@ impl<P: SyncProvider + ?Sized> SyncProvider for std::sync::Arc<P> {
         P::membership(self)
     }
 
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
+        P::rule_store(self)
+    }
+
     fn bytes_transferred(&self) -> u64 {
         P::bytes_transferred(self)
     }
@@ -223,6 +237,13 @@ pub struct ProviderInfo {
     /// Whom the caller is authenticated as, where the provider authenticates.
     #[serde(rename = "userId", default, skip_serializing_if = "Option::is_none")]
     pub user: Option<UserId>,
+    /// Whether its schema, or the one stored with its data, says who may read or write what.
+    #[serde(
+        rename = "hasAccessRules",
+        default,
+        skip_serializing_if = "std::ops::Not::not"
+    )]
+    pub has_access_rules: bool,
 }
 
 impl ProviderInfo {
@@ -234,6 +255,7 @@ impl ProviderInfo {
             limits: Limits::default(),
             capabilities: Capabilities::default(),
             user: None,
+            has_access_rules: false,
         }
     }
 
@@ -290,6 +312,8 @@ pub enum Capability {
     ReplacedWrites,
     /// The provider limits the harm that one member can do to a workspace (guarantee P21).
     Safeguards,
+    /// The provider enforces who may read and write each record (guarantees P17 to P19).
+    Realms,
 }
 
 named!(Capability, "capability", {
@@ -300,6 +324,7 @@ named!(Capability, "capability", {
     HistoryCheck => "history_check",
     ReplacedWrites => "replaced_writes",
     Safeguards => "safeguards",
+    Realms => "realms",
 });
 
 impl Capability {
@@ -326,7 +351,7 @@ impl Capabilities {
         self.0.contains(&capability)
     }
 
-    /// The capabilities, in the order of their guarantees.
+    /// The capabilities, in the order in which [`Capability`] lists them.
     pub fn iter(&self) -> impl Iterator<Item = Capability> {
         self.0.iter().copied()
     }

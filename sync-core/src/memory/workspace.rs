@@ -1,10 +1,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use futures_util::FutureExt;
+
+use super::realms::{Lookups, RealmIndex};
 use crate::merge::Record;
-use crate::storage::{Commit, PageBuilder, Planner, Receipt};
+use crate::storage::{Commit, PageBuilder, Planner, RealmReader, Receipt, Reindex, Rules};
 use crate::{
     Change, Compacted, CursorReport, DeviceId, Limits, OpId, Page, PullRequest, PushResponse,
-    RecordKey, Result, RetentionPolicy, Role, Timestamp, UserId, Version,
+    RecordKey, Result, RetentionPolicy, Role, Schema, Timestamp, UserId, Version,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -19,6 +22,7 @@ pub(super) struct Workspace {
     /// By last version.
     commits: BTreeMap<Version, Commit>,
     devices: HashMap<DeviceId, Device>,
+    realms: RealmIndex,
 }
 
 #[derive(Clone, Debug)]
@@ -47,6 +51,9 @@ impl Workspace {
             {
                 planner.add_receipt(receipt.clone());
             }
+            for entry in self.realms.access(&wanted.access) {
+                planner.add_access(entry);
+            }
         }
 
         let plan = planner.plan(self.head, now);
@@ -62,6 +69,12 @@ impl Workspace {
             }
             self.records.insert(write.key, write.record);
         }
+        plan.changes
+            .iter()
+            .for_each(|change| self.realms.add_change(change));
+        plan.access
+            .into_iter()
+            .for_each(|entry| self.realms.set_access(entry));
         self.log.extend(
             plan.changes
                 .into_iter()
@@ -75,24 +88,75 @@ impl Workspace {
         plan.response
     }
 
-    pub(super) fn pull(&self, request: &PullRequest, limits: &Limits) -> Result<Page> {
-        let mut builder = PageBuilder::new(request, limits, self.head, self.horizon)?;
+    pub(super) fn pull(&self, request: &PullRequest, rules: &Rules) -> Result<Page> {
+        let reader = RealmReader::new(rules, request)?;
+        let builder = PageBuilder::new(request, &rules.limits, self.head, self.horizon)?;
         Commit::verify(
             request,
             Commit::version_to_verify(request)?.and_then(|v| self.commit_at(v)),
         )?;
+        let mut page = match reader {
+            Some(reader) => {
+                let mut lookups = Lookups {
+                    log: &self.log,
+                    records: &self.records,
+                    index: &self.realms,
+                };
+                let reading = reader.read(builder, self.realms.generation, &mut lookups);
+                reading.now_or_never().expect("memory never has to wait")?
+            }
+            None => self.read_all(request, builder),
+        };
+        let end = Commit::checkpoint_version(request, &page);
+        page.checkpoint = self
+            .commit_at(end)
+            .and_then(|commit| commit.checkpoint(end));
+        Ok(page)
+    }
+
+    fn read_all(&self, request: &PullRequest, mut builder: PageBuilder<'_>) -> Page {
         for (_, change) in self.log.range(request.cursor.next()..) {
             let skip = request.latest_only && !is_latest(&self.records, change);
             if !skip && !builder.offer(change.clone()) {
                 break;
             }
         }
-        let mut page = builder.finish();
-        let end = Commit::checkpoint_version(request, &page);
-        page.checkpoint = self
-            .commit_at(end)
-            .and_then(|commit| commit.checkpoint(end));
-        Ok(page)
+        builder.finish()
+    }
+
+    /// Builds the indexes of references and of realms for another schema.
+    pub(super) fn reindex(&mut self, schema: &Schema, has_new_realms: bool) {
+        self.children.clear();
+        for (key, record) in &self.records {
+            for parent in record
+                .payload
+                .iter()
+                .flat_map(|json| schema.parents(&key.table, json))
+            {
+                self.children.entry(parent).or_default().insert(key.clone());
+            }
+        }
+        if !has_new_realms {
+            return;
+        }
+        let mut reindex = Reindex::new(schema);
+        for change in self.log.values_mut() {
+            (change.realm, change.left_realm) = (reindex.realm_of_history(), None);
+        }
+        self.records
+            .values_mut()
+            .for_each(|record| record.realm = None);
+        for pass in reindex.passes() {
+            for (key, record) in &mut self.records {
+                if let Some(change) = self.log.get_mut(&record.version)
+                    && reindex.pass_of(&key.table) == pass
+                {
+                    change.realm = Some(reindex.place(change));
+                    record.realm.clone_from(&change.realm);
+                }
+            }
+        }
+        self.realms = RealmIndex::new(self.log.values(), reindex.finish());
     }
 
     pub(super) fn report(&mut self, report: &CursorReport, now: Timestamp) -> Result<()> {
@@ -161,6 +225,7 @@ impl Workspace {
             }
         });
 
+        self.realms.compact(self.horizon, &self.log);
         // The commit at the horizon stays, so that cursors below it still get a checkpoint.
         let expired = self
             .last_version_by(policy.receipt_cutoff(now))

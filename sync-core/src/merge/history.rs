@@ -32,6 +32,9 @@ pub struct History {
     /// The last change by another author than that of the latest change.
     #[serde(rename = "other", skip_serializing_if = "Version::is_zero")]
     pub(super) other_author: Version,
+    /// The version of the latest write, if the record has followed a parent since.
+    #[serde(skip_serializing_if = "Version::is_zero")]
+    pub(super) written: Version,
     /// The last put, unless it is the latest change. It set every present field
     /// that `writes` does not name.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,7 +1,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::history::{Author, History, WriteRef, Writers};
-use crate::{Change, Fields, Payload, ProjectId, RecordKey, Stamp, UserId, Version};
+use crate::{Change, Fields, Payload, ProjectId, RealmId, RecordKey, Stamp, UserId, Version};
 
 /// What a provider stores for a key: a live record or a tombstone.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +20,9 @@ pub struct Record {
     /// What the merge rule remembers of earlier writes.
     #[serde(default, skip_serializing_if = "History::is_empty")]
     pub history: History,
+    /// The realm of its latest change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub realm: Option<RealmId>,
 }
 
 impl Record {
@@ -31,6 +34,7 @@ impl Record {
             version,
             project: None,
             history: History::default(),
+            realm: None,
         }
     }
 
@@ -38,6 +42,7 @@ impl Record {
     pub fn to_change(&self, key: RecordKey) -> Change {
         Change {
             project: self.project.clone(),
+            realm: self.realm.clone(),
             ..Change::new(self.version, key, self.payload.clone(), self.stamp.clone())
         }
     }
@@ -73,12 +78,28 @@ impl Record {
             version,
             project: self.project.clone(),
             history,
+            realm: self.realm.clone(),
         }
     }
 
+    /// The same record, logged again as `version` because its parent took it to `realm`. That
+    /// is no write, so it contests none.
+    pub(crate) fn following_parent(&self, realm: RealmId, version: Version) -> Self {
+        let mut moved = self.clone();
+        moved.history.written = self.latest_write().version;
+        (moved.realm, moved.version) = (Some(realm), version);
+        moved
+    }
+
+    /// Who pushed its latest write.
+    pub(crate) fn user(&self) -> Option<&UserId> {
+        self.history.user.as_ref()
+    }
+
     pub(super) fn latest_write(&self) -> WriteRef<'_> {
+        let written = Some(self.history.written).filter(|version| !version.is_zero());
         WriteRef {
-            version: self.version,
+            version: written.unwrap_or(self.version),
             stamp: &self.stamp,
             user: self.history.user.as_ref(),
         }
@@ -89,7 +110,7 @@ impl Record {
     pub(super) fn last_change_not_by(&self, author: Author<'_>) -> Version {
         match self.latest_write().author() == author {
             true => self.history.other_author,
-            false => self.version,
+            false => self.latest_write().version,
         }
     }
 

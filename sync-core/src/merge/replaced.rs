@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::history::Author;
+use super::history::{Author, WriteRef};
 use super::record::Record;
 use crate::{Fields, Operation, ReplacedWrite, Result, Version};
 
@@ -52,7 +52,7 @@ impl<'a> Knowledge<'a> {
             {
                 let replaced = by_version
                     .entry(write.version)
-                    .or_insert_with(|| ReplacedWrite::new(write.stamp, Vec::new()));
+                    .or_insert_with(|| listed(write));
                 replaced.fields.push(name.to_owned());
             }
         }
@@ -69,7 +69,7 @@ impl<'a> Knowledge<'a> {
         if fields.is_empty() {
             let put = stored.writers(&fields).put;
             let is_unseen = put.version > self.seen && put.author() != self.author;
-            let replaced = is_unseen.then(|| ReplacedWrite::new(put.stamp, Vec::new()));
+            let replaced = is_unseen.then(|| listed(put));
             return Ok(Vec::from_iter(replaced));
         }
         let mut names = Vec::from_iter(fields.names());
@@ -80,10 +80,17 @@ impl<'a> Knowledge<'a> {
     /// The unseen delete that is undone when an edit is put over `tombstone`.
     pub(super) fn replaced_by_revival(self, tombstone: &Record) -> Vec<ReplacedWrite> {
         let is_unseen = !self.is_current(tombstone);
-        Vec::from_iter(is_unseen.then(|| ReplacedWrite::new(&tombstone.stamp, Vec::new())))
+        Vec::from_iter(is_unseen.then(|| listed(tombstone.latest_write())))
     }
 
     fn is_current(self, stored: &Record) -> bool {
         stored.last_change_not_by(self.author) <= self.seen
+    }
+}
+
+fn listed(write: WriteRef<'_>) -> ReplacedWrite {
+    ReplacedWrite {
+        user: write.user.cloned(),
+        ..ReplacedWrite::new(write.stamp, Vec::new())
     }
 }

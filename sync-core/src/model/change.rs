@@ -2,8 +2,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{escaped_len, names_len};
 use crate::{
-    DeviceId, Error, ErrorKind, GroupId, OpId, Payload, ProjectId, RecordKey, Result, Stamp,
-    Timestamp, UserId, Version,
+    DeviceId, Error, ErrorKind, GroupId, OpId, Payload, ProjectId, RealmId, RecordKey, Result,
+    Stamp, Timestamp, UserId, Version,
 };
 
 /// One entry of a workspace's log: the whole state of a record after a write.
@@ -49,6 +49,12 @@ pub struct Change {
     /// not seen them. Those devices report them as lost.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub replaced: Vec<ReplacedWrite>,
+    /// The record's realm, in a workspace that has realms.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub realm: Option<RealmId>,
+    /// The realm that the record was in before, if that was another. Only server code gets it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub left_realm: Option<RealmId>,
 }
 
 /// A write that the server had accepted, and that a concurrent write then overwrote.
@@ -66,6 +72,9 @@ pub struct ReplacedWrite {
     /// Empty if the write deleted the record, or created it with no fields.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub fields: Vec<String>,
+    /// Who pushed it. Only a workspace with realms keeps this, to tell no one else of the write.
+    #[serde(rename = "userId", default, skip_serializing_if = "Option::is_none")]
+    pub user: Option<UserId>,
 }
 
 impl ReplacedWrite {
@@ -75,6 +84,7 @@ impl ReplacedWrite {
             device: stamp.device.clone(),
             op_id: stamp.op_id.clone(),
             fields,
+            user: None,
         }
     }
 
@@ -104,6 +114,7 @@ impl ReplacedWrite {
             + escaped_len(self.device.as_str())
             + escaped_len(self.op_id.as_str())
             + names_len(&self.fields)
+            + self.user.as_ref().map_or(0, |id| escaped_len(id.as_str()))
     }
 }
 
@@ -142,6 +153,8 @@ impl Change {
             committed_at: None,
             user: None,
             replaced: Vec::new(),
+            realm: None,
+            left_realm: None,
         }
     }
 
@@ -162,6 +175,8 @@ impl Change {
     /// less than the length of its JSON.
     pub fn size(&self) -> usize {
         const FRAME: usize = 256;
+        let realm_len =
+            |realm: Option<&RealmId>| realm.map_or(0, |id| 16 + escaped_len(id.as_str()));
         FRAME
             + escaped_len(&self.table)
             + escaped_len(&self.key)
@@ -175,5 +190,13 @@ impl Change {
             + self.changed_fields.as_deref().map_or(0, names_len)
             + self.user.as_ref().map_or(0, |id| escaped_len(id.as_str()))
             + self.replaced.iter().map(ReplacedWrite::size).sum::<usize>()
+            + realm_len(self.realm.as_ref())
+            + realm_len(self.left_realm.as_ref())
+    }
+
+    /// Whether the record only followed a parent into another realm. Such a change repeats
+    /// the record's payload, stamp and user.
+    pub fn follows_parent(&self) -> bool {
+        self.left_realm.is_some() && self.changed_fields.as_ref().is_some_and(Vec::is_empty)
     }
 }

@@ -81,6 +81,8 @@ text_ids! {
     Hlc,
     /// An opaque token for a workspace's history up to a cursor (P16).
     Checkpoint,
+    /// Names a realm: a set of records with the same readers. Providers store it as opaque text.
+    RealmId,
 }
 
 macro_rules! random_ids {

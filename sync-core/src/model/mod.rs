@@ -1,5 +1,6 @@
 //! What travels between devices and providers, and its JSON.
 
+pub(crate) mod access;
 pub(crate) mod change;
 pub(crate) mod fields;
 pub(crate) mod ids;
@@ -7,6 +8,7 @@ pub(crate) mod operation;
 pub(crate) mod payload;
 pub(crate) mod pull;
 pub(crate) mod push;
+pub(crate) mod realm;
 mod repeats;
 pub(crate) mod stamp;
 

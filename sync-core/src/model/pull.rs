@@ -1,6 +1,9 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Change, Checkpoint, DeviceId, Scope, UserId, Version};
+use super::access::Audience;
+use crate::{
+    Authority, Change, Checkpoint, DeviceId, RealmPage, RealmRequest, Role, Scope, UserId, Version,
+};
 
 /// Asks for the changes after a cursor.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +28,19 @@ pub struct PullRequest {
     /// The token that came with `cursor` (P16).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checkpoint: Option<Checkpoint>,
+    /// Says that the reader understands realms (P18). In a workspace that has realms, a user's
+    /// pull without this is refused.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub realms: Option<RealmRequest>,
+    /// Who reads. A provider that authenticates its caller ignores this.
+    #[serde(skip)]
+    pub user: Option<UserId>,
+    /// By what right.
+    #[serde(skip)]
+    pub authority: Authority,
+    /// For server code: add the [`audience`](Page::audience) to the page.
+    #[serde(skip)]
+    pub wants_audience: bool,
 }
 
 fn default_limit() -> usize {
@@ -41,6 +57,10 @@ impl PullRequest {
             tables: None,
             latest_only: false,
             checkpoint: None,
+            realms: None,
+            user: None,
+            authority: Authority::Server,
+            wants_audience: false,
         }
     }
 
@@ -72,10 +92,24 @@ impl PullRequest {
         self
     }
 
+    /// Reads only what `user` may, and says that the reader understands realms.
+    #[must_use]
+    pub fn with_user(mut self, user: Option<UserId>) -> Self {
+        self.user = user;
+        self.realms.get_or_insert_default();
+        self
+    }
+
     /// Turns this into the request for the page after `page`.
     pub fn advance(&mut self, page: &Page) {
         self.cursor = page.next_cursor;
         self.checkpoint.clone_from(&page.checkpoint);
+        if let (Some(asked), Some(answer)) = (&mut self.realms, &page.realms) {
+            for (backfill, reached) in asked.backfill.iter_mut().zip(&answer.backfilled) {
+                backfill.clone_from(reached);
+            }
+            asked.backfill.retain(|backfill| !backfill.done);
+        }
     }
 
     /// The tables to read, or none for all.
@@ -113,6 +147,16 @@ pub struct Page {
     /// The token to send back with `next_cursor` (P16).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub checkpoint: Option<Checkpoint>,
+    /// For a user of a workspace that has realms: what they have gained and lost (P18).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub realms: Option<Box<RealmPage>>,
+    /// The reader's role in the workspace, where the server authenticates.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<Role>,
+    /// Who may read the changes, if the request asked and the workspace has realms.
+    #[serde(default, skip_serializing)]
+    #[cfg_attr(feature = "json-schema", schemars(skip))]
+    pub audience: Option<Box<Audience>>,
 }
 
 impl Page {
@@ -125,6 +169,9 @@ impl Page {
             head: None,
             horizon: None,
             checkpoint: None,
+            realms: None,
+            role: None,
+            audience: None,
         }
     }
 }

@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use super::operation::named;
 use super::stamp::ID_BYTES;
-use crate::{Change, Error, ErrorCode, ErrorKind, OpId, Operation, Scope, UserId, Version};
+use crate::{
+    Authority, Change, Error, ErrorCode, ErrorKind, OpId, Operation, Scope, UserId, Version,
+};
 
 /// The most bytes of a result's `error`. A reason can quote its operation, and every member
 /// of a group that is held back repeats it.
@@ -22,9 +24,13 @@ pub struct PushRequest {
     pub ops: Vec<Operation>,
     /// Whose writes these are. A provider that authenticates its caller refuses
     /// the batch, as [`ErrorKind::WrongUser`], when this names someone else; one
-    /// that trusts its caller logs the changes under this name.
+    /// that trusts its caller logs the changes under this name, and judges them as that
+    /// user's if the schema has access rules.
     #[serde(rename = "userId", default, skip_serializing_if = "Option::is_none")]
     pub user: Option<UserId>,
+    /// By what right they are made.
+    #[serde(skip)]
+    pub authority: Authority,
 }
 
 impl PushRequest {
@@ -34,6 +40,7 @@ impl PushRequest {
             scope,
             ops,
             user: None,
+            authority: Authority::Server,
         }
     }
 

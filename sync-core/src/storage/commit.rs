@@ -41,9 +41,10 @@ impl Commit {
     ///
     /// Usually that is the page's next cursor. For a `latest_only` page it is the head. Such
     /// a page skips changes because later ones superseded them, so it is only right as long
-    /// as the server still has those later changes.
+    /// as the server still has those later changes. The same goes for a page of realms, which
+    /// depends on the grants at the head.
     pub fn checkpoint_version(request: &PullRequest, page: &Page) -> Version {
-        let head = page.head.filter(|_| request.latest_only);
+        let head = (page.head).filter(|_| request.latest_only || page.realms.is_some());
         head.unwrap_or(page.next_cursor)
     }
 

@@ -55,6 +55,14 @@ impl<'a> PageBuilder<'a> {
         self.request.limit.min(self.limits.page_changes).max(1)
     }
 
+    pub(super) fn head(&self) -> Version {
+        self.head
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.changes.len()
+    }
+
     /// Whether a change has been declined.
     pub fn is_full(&self) -> bool {
         self.declined.is_some()

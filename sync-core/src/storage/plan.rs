@@ -2,6 +2,7 @@ use serde::{Deserialize, Serialize};
 
 use super::commit::Commit;
 use crate::merge::Record;
+use crate::model::access::Access;
 use crate::{Change, OpId, OpStatus, PushResponse, RecordKey, Version};
 
 /// The writes and the answer that a batch results in. Store all of it in one transaction, then answer.
@@ -14,6 +15,8 @@ pub struct Plan {
     pub records: Vec<RecordWrite>,
     /// To insert. There can be receipts when there are no changes.
     pub receipts: Vec<Receipt>,
+    /// To insert or replace, by realm and user. There are none when there are no changes.
+    pub access: Vec<Access>,
     /// To insert; none when there are no changes.
     pub commit: Option<Commit>,
     /// The answer, whose `head` is the workspace's new head.

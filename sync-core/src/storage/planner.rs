@@ -1,14 +1,16 @@
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use indexmap::IndexMap;
 
-use super::draft::{Draft, Loaded, outside_scope};
+use super::draft::{Draft, Loaded, Mode, outside_scope};
 use super::plan::{Plan, Receipt};
+use super::realms::AccessWanted;
 use super::rules::Rules;
 use crate::merge::Record;
+use crate::model::access::Access;
 use crate::{
-    Error, Limits, OpId, Operation, OperationKind, PushRequest, RecordKey, Result, Timestamp,
-    Version,
+    Authority, Error, ErrorKind, Limits, OpId, Operation, OperationKind, Patch, PushRequest,
+    RecordKey, Result, Timestamp, Version,
 };
 
 /// What a [`Planner`] needs loaded from the workspace. What does not exist is
@@ -22,11 +24,17 @@ pub struct Wanted {
     pub receipts: Vec<OpId>,
     /// The states of the live records that refer to any of these.
     pub children_of: Vec<RecordKey>,
+    /// These entries of the index of grants. There are none to load without realms.
+    pub access: AccessWanted,
 }
+
+/// For a batch that names more users than this, all entries of its realms are loaded.
+const FEW_USERS: usize = 8;
 
 /// Turns a batch, and the states that it touches, into writes and results.
 ///
-/// A batch takes one round of loading, and one more for each level of a cascade.
+/// A batch takes one round of loading, and one more for each level of a cascade or a move.
+/// With realms, a last round loads the grants.
 ///
 /// ```
 /// use synclane_core::storage::{Planner, Rules};
@@ -57,8 +65,12 @@ pub struct Planner<'a> {
     receipts: HashMap<OpId, Receipt>,
     /// For each parent, the records that refer to it in storage or in the batch.
     referrers: HashMap<RecordKey, Vec<RecordKey>>,
-    /// The keys that a delete of this batch could reach, and whose children have been asked for.
-    maybe_deleted: HashSet<RecordKey>,
+    access: Vec<Access>,
+    mode: Mode,
+    /// The keys that a delete or a move could reach, and whose children have been asked for.
+    reached: HashSet<RecordKey>,
+    has_asked_for_moves: bool,
+    has_asked_for_access: bool,
     /// The keys whose children were asked for in the last round; none before the first.
     frontier: Option<Vec<RecordKey>>,
 }
@@ -68,13 +80,27 @@ impl<'a> Planner<'a> {
     /// whole is malformed or too large.
     pub fn new(rules: &'a Rules, mut request: PushRequest) -> Result<Self> {
         rules.limits.check_batch(&request)?;
+        if rules.schema.has_realms() && !rules.is_stored {
+            let message = "the schema has realms, and this provider does not support them";
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
+        let member = rules.member(request.user.as_ref(), request.authority)?;
+        let mode = match member {
+            Some((user, role)) => Mode::Member(user.clone(), role),
+            None if request.authority == Authority::Copy && rules.schema.has_access_rules() => {
+                Mode::Copy
+            }
+            None => Mode::Server,
+        };
         let scope = &request.scope;
         let refusals = (request.ops.iter_mut())
             .map(|op| {
                 op.on_conflict = op.on_conflict.or(rules.schema.policy(&op.table));
                 op.project = op.project.take().or_else(|| scope.project.clone());
                 rules.limits.check_operation(op)?;
-                rules.schema.check_table(&op.table)?;
+                if mode != Mode::Copy {
+                    rules.schema.check_table(&op.table)?;
+                }
                 match scope.covers(op.project.as_ref()) {
                     true => Ok(()),
                     false => Err(outside_scope(&op.record_key())),
@@ -82,16 +108,37 @@ impl<'a> Planner<'a> {
             })
             .map(Result::err)
             .collect();
-        Ok(Self {
+        Ok(Self::start(rules, request, refusals, mode))
+    }
+
+    /// For edits that have already happened outside the log, such as by SQL. No limit, validator
+    /// or rule refuses them, no budget defers them, and nothing cascades. Records still go to
+    /// their realms, and their descendants follow them.
+    pub fn for_outside_edits(rules: &'a Rules, request: PushRequest) -> Self {
+        let refusals = vec![None; request.ops.len()];
+        Self::start(rules, request, refusals, Mode::Outside)
+    }
+
+    fn start(
+        rules: &'a Rules,
+        request: PushRequest,
+        refusals: Vec<Option<Error>>,
+        mode: Mode,
+    ) -> Self {
+        Self {
             rules,
             request,
             refusals,
             stored: HashMap::new(),
             receipts: HashMap::new(),
             referrers: HashMap::new(),
-            maybe_deleted: HashSet::new(),
+            access: Vec::new(),
+            mode,
+            reached: HashSet::new(),
+            has_asked_for_moves: false,
+            has_asked_for_access: false,
             frontier: None,
-        })
+        }
     }
 
     /// The batch, with each operation's policy and project filled in from the
@@ -115,16 +162,23 @@ impl<'a> Planner<'a> {
             None => self.first_round(),
             Some(parents) => {
                 let children = parents.iter().filter_map(|key| self.referrers.get(key));
-                (Wanted::default(), children.flatten().cloned().collect())
+                let mut reached = Vec::from_iter(children.flatten().cloned());
+                if !std::mem::replace(&mut self.has_asked_for_moves, true) {
+                    reached.extend(self.maybe_moved());
+                }
+                (Wanted::default(), reached)
             }
         };
         wanted.children_of = reached;
         wanted.children_of.retain(|key| {
-            self.rules.schema.is_referenced(&key.table) && self.maybe_deleted.insert(key.clone())
+            self.rules.schema.is_referenced(&key.table) && self.reached.insert(key.clone())
         });
         self.frontier = Some(wanted.children_of.clone());
-        let is_done = wanted.receipts.is_empty() && wanted.children_of.is_empty();
-        (!is_done).then_some(wanted)
+        let has_records = wanted.receipts.is_empty() && wanted.children_of.is_empty();
+        if has_records && !std::mem::replace(&mut self.has_asked_for_access, true) {
+            wanted.access = self.wanted_access();
+        }
+        (!has_records || !wanted.access.realms.is_empty()).then_some(wanted)
     }
 
     /// Hands over the stored state of a key.
@@ -140,6 +194,11 @@ impl<'a> Planner<'a> {
     /// Hands over a stored receipt.
     pub fn add_receipt(&mut self, receipt: Receipt) {
         self.receipts.insert(receipt.op_id.clone(), receipt);
+    }
+
+    /// Hands over a stored entry of the index of grants.
+    pub fn add_access(&mut self, access: Access) {
+        self.access.push(access);
     }
 
     /// Judges the batch, for a workspace whose latest version is `head`.
@@ -163,10 +222,12 @@ impl<'a> Planner<'a> {
             self.rules,
             &self.request,
             &self.refusals,
+            &self.mode,
             Loaded {
                 records: self.stored,
                 receipts: self.receipts,
                 referrers: self.referrers,
+                access: self.access,
             },
             head,
             now,
@@ -209,6 +270,49 @@ impl<'a> Planner<'a> {
         wanted.receipts.sort_unstable();
         wanted.receipts.dedup();
         (wanted, deleted)
+    }
+
+    /// The records that may get another realm, and whose descendants must then follow.
+    fn maybe_moved(&self) -> Vec<RecordKey> {
+        let schema = &self.rules.schema;
+        let may_move = |op: &&Operation| {
+            let stored = self.stored.get(&op.record_key());
+            let Some(before) = stored.and_then(|record| record.payload.as_ref()) else {
+                // Children may be waiting for this record.
+                return true;
+            };
+            let after = match op.kind {
+                OperationKind::Patch => Patch::new(op.payload.clone(), op.unset.clone())
+                    .apply_to(before)
+                    .ok(),
+                _ => op.payload.clone(),
+            };
+            after.is_some_and(|after| {
+                schema.home(&op.table, &after) != schema.home(&op.table, before)
+            })
+        };
+        let ops = self.request.ops.iter();
+        ops.filter(|op| schema.passes_realm_on(&op.table) && self.can_look_up(op))
+            .filter(may_move)
+            .map(Operation::record_key)
+            .collect()
+    }
+
+    /// The entries that the batch is judged by, and those that it may change.
+    fn wanted_access(&self) -> AccessWanted {
+        let schema = &self.rules.schema;
+        if !schema.has_realms() {
+            return AccessWanted::default();
+        }
+        let stored = (self.stored.iter()).map(|(key, record)| (&key.table, &record.payload));
+        let written = self.request.ops.iter().map(|op| (&op.table, &op.payload));
+        let named = stored.chain(written).flat_map(|(table, payload)| {
+            payload.iter().flat_map(|json| schema.grantees(table, json))
+        });
+        let users = BTreeSet::from_iter(named.chain(self.request.user.clone()));
+        let users = (users.len() <= FEW_USERS).then(|| Vec::from_iter(users));
+        let realms = self.stored.values().flat_map(|record| &record.realm);
+        AccessWanted::new(realms, users)
     }
 
     /// Whether the operation's ids are safe to pass to a database. Refused operations

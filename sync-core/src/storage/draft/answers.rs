@@ -1,12 +1,10 @@
 //! Builds the results of operations, and keeps them from growing far past the request.
 
-use std::collections::HashMap;
-
-use crate::merge::Record;
+use crate::merge::{self, Record};
 use crate::storage::budget::ANSWER_BYTES;
 use crate::storage::plan::Receipt;
 use crate::{
-    Error, ErrorCode, ErrorKind, OpResult, OpStatus, Operation, OperationKind, RecordKey, Result,
+    Error, ErrorCode, ErrorKind, Fields, OpResult, OpStatus, Operation, OperationKind, Result,
 };
 
 pub(super) fn for_receipt(
@@ -27,8 +25,8 @@ pub(super) fn for_receipt(
     result
 }
 
-/// The result of `op`, whose id was judged before.
-pub(super) fn for_repeat(receipt: &Receipt, op: &Operation) -> Result<OpResult> {
+/// The result of `op`, whose id was judged before. `may_read` is about the record as it is now.
+pub(super) fn for_repeat(receipt: &Receipt, op: &Operation, may_read: bool) -> Result<OpResult> {
     if receipt.record != op.record_key() {
         let message = format!(
             "the opId {:?} was already used for another record",
@@ -43,10 +41,14 @@ pub(super) fn for_repeat(receipt: &Receipt, op: &Operation) -> Result<OpResult> 
     // A true repeat names all the fields that it lost. A small operation that only reuses
     // the id of a large one must not be answered with that one's names.
     let lost_bytes: usize = receipt.lost_fields.iter().map(|name| name.len() + 3).sum();
-    let lost_fields = match lost_bytes <= op.size() {
+    let mut lost_fields = match lost_bytes <= op.size() {
         true => receipt.lost_fields.clone(),
         false => Vec::new(),
     };
+    if !may_read {
+        let own = merge::touched(&Fields::of_optional(op.payload.as_ref())?, &op.unset);
+        lost_fields.retain(|name| own.binary_search(name).is_ok());
+    }
     Ok(for_receipt(receipt, status, lost_fields))
 }
 
@@ -58,21 +60,22 @@ pub(super) struct Allowance {
 }
 
 impl Allowance {
-    /// If `op` lost, whole or in part, adds the record that it lost to.
-    pub(super) fn attach_current(
+    /// If `op` lost, whole or in part, adds the record that it lost to. `readable` gives that
+    /// record, if the caller may see it.
+    pub(super) fn attach_current<'r>(
         &mut self,
         result: &mut OpResult,
         op: &Operation,
-        records: &HashMap<RecordKey, Record>,
+        readable: impl FnOnce() -> Option<&'r Record>,
     ) {
         let lost_whole = matches!(result.status, OpStatus::Superseded | OpStatus::Conflict);
         if !lost_whole && result.lost_fields.is_empty() {
             return;
         }
-        let key = op.record_key();
-        let Some(mut current) = records.get(&key).map(|record| record.to_change(key)) else {
+        let Some(mut current) = readable().map(|record| record.to_change(op.record_key())) else {
             return;
         };
+        current.realm = None;
         let is_create =
             op.kind == OperationKind::Put && op.base_version.unwrap_or_default().is_zero();
         if self.used < ANSWER_BYTES {

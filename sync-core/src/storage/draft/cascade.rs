@@ -55,18 +55,18 @@ impl Draft<'_> {
         Ok(())
     }
 
-    /// Logs the unit's remaining tombstones. They join its group only if they all fit,
+    /// Logs what remains of the unit's cascades and moves. They join its group only if they all fit,
     /// since a cascade has no limit and a group has. `first` is the unit's first operation.
     pub(super) fn log_cascades(&mut self, first: &Operation) {
-        let tombstones = std::mem::take(&mut self.unit.cascades.unlogged);
-        if tombstones.is_empty() {
+        let unlogged = std::mem::take(&mut self.unit.cascades.unlogged);
+        if unlogged.is_empty() {
             return;
         }
         let own_count = self.changes.len() - self.unit.changes_before;
-        for mut change in tombstones {
+        for mut change in unlogged {
             change.version = self.last_version().next();
-            if let Some(tombstone) = self.records.get_mut(&change.record_key()) {
-                tombstone.version = change.version;
+            if let Some(record) = self.records.get_mut(&change.record_key()) {
+                record.version = change.version;
             }
             self.log(change);
         }

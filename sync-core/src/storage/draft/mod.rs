@@ -2,10 +2,14 @@
 
 mod answers;
 mod cascade;
+mod grants;
+mod moves;
+mod permits;
 mod unit;
 
 use std::collections::HashMap;
 
+use self::grants::Grants;
 use self::unit::Unit;
 use super::budget::PushBudget;
 use super::commit::Commit;
@@ -13,9 +17,10 @@ use super::plan::{Plan, Receipt, RecordWrite};
 use super::rules::Rules;
 use crate::limits::at_most;
 use crate::merge::{self, Applied, Outcome, Record};
+use crate::model::access::Access;
 use crate::{
     Change, ConflictPolicy, Error, ErrorKind, Fields, OpId, OpResult, OpStatus, Operation,
-    OperationKind, PushRequest, PushResponse, RecordKey, Result, Timestamp, Version,
+    OperationKind, PushRequest, PushResponse, RecordKey, Result, Role, Timestamp, UserId, Version,
 };
 
 /// What the provider has handed to the planner.
@@ -23,6 +28,27 @@ pub(super) struct Loaded {
     pub(super) records: HashMap<RecordKey, Record>,
     pub(super) receipts: HashMap<OpId, Receipt>,
     pub(super) referrers: HashMap<RecordKey, Vec<RecordKey>>,
+    pub(super) access: Vec<Access>,
+}
+
+/// Whose writes a batch has, and so which checks apply.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Mode {
+    /// No access rules apply.
+    Server,
+    /// A user with this role in the workspace.
+    Member(UserId, Role),
+    /// See [`Planner::for_outside_edits`](super::Planner::for_outside_edits).
+    Outside,
+    /// See [`Authority::Copy`](crate::Authority::Copy).
+    Copy,
+}
+
+impl Mode {
+    /// Whether the writes have already happened elsewhere, with all their consequences.
+    fn is_given(&self) -> bool {
+        matches!(self, Self::Outside | Self::Copy)
+    }
 }
 
 /// Judges a batch one *unit* at a time. A unit is a set of operations that commit together:
@@ -31,6 +57,9 @@ pub(super) struct Draft<'a> {
     rules: &'a Rules,
     request: &'a PushRequest,
     refusals: &'a [Option<Error>],
+    mode: &'a Mode,
+    has_realms: bool,
+    grants: Grants,
     head: Version,
     now: Timestamp,
     records: HashMap<RecordKey, Record>,
@@ -52,6 +81,7 @@ impl<'a> Draft<'a> {
         rules: &'a Rules,
         request: &'a PushRequest,
         refusals: &'a [Option<Error>],
+        mode: &'a Mode,
         loaded: Loaded,
         head: Version,
         now: Timestamp,
@@ -61,6 +91,9 @@ impl<'a> Draft<'a> {
             rules,
             request,
             refusals,
+            mode,
+            has_realms: rules.schema.has_realms(),
+            grants: Grants::new(loaded.access),
             head,
             now,
             records: loaded.records,
@@ -79,7 +112,7 @@ impl<'a> Draft<'a> {
     pub(super) fn judge_unit(&mut self, members: &[usize]) {
         let ops = &self.request.ops;
         let id = |index: usize| ops[index].stamp.op_id.clone();
-        if self.budget.is_spent() {
+        if self.budget.is_spent() && *self.mode != Mode::Outside {
             for &index in members {
                 self.results[index] = Some(PushBudget::deferred(id(index)));
             }
@@ -100,7 +133,10 @@ impl<'a> Draft<'a> {
         let culprit = self.find_culprit(members, &mut results);
         match &culprit {
             Some(culprit) => self.roll_back(culprit.status),
-            None => self.log_cascades(&ops[members[0]]),
+            None => {
+                self.log_cascades(&ops[members[0]]);
+                self.grants.commit(&self.records);
+            }
         }
 
         let mut allowance = answers::Allowance::default();
@@ -110,7 +146,13 @@ impl<'a> Draft<'a> {
                 Some(culprit) if result.status != OpStatus::Rejected && !has_receipt => {
                     result = OpResult::held_back(result.op_id, culprit);
                 }
-                _ => allowance.attach_current(&mut result, &ops[index], &self.records),
+                _ => {
+                    let op = &ops[index];
+                    let readable = || {
+                        (self.records.get(&op.record_key())).filter(|record| self.may_read(record))
+                    };
+                    allowance.attach_current(&mut result, op, readable);
+                }
             }
             self.budget.count_result(&result);
             self.results[index] = Some(result);
@@ -148,6 +190,7 @@ impl<'a> Draft<'a> {
             commit: (head > self.head).then(|| Commit::new(self.head.next(), head, self.now)),
             changes: self.changes,
             records,
+            access: self.grants.into_changed(),
             receipts: self
                 .issued
                 .iter()
@@ -177,6 +220,9 @@ impl<'a> Draft<'a> {
     /// A group has to fit a page. The histories of its records are written too, so they have
     /// a limit as well. It is wider, because a device cannot know their size.
     fn check_group_size(&self) -> Result<()> {
+        if *self.mode == Mode::Outside {
+            return Ok(());
+        }
         let (unit, limit) = (&self.unit, self.rules.limits.page_bytes);
         at_most(
             "the group, as whole records,",
@@ -200,11 +246,13 @@ impl<'a> Draft<'a> {
             return Err(outside_scope(&key));
         }
         if let Some(receipt) = self.receipts.get(&op.stamp.op_id) {
-            return answers::for_repeat(receipt, op);
+            let may_read = stored.is_none_or(|record| self.may_read(record));
+            return answers::for_repeat(receipt, op, may_read);
         }
         if let Some(refusal) = &self.refusals[index] {
             return Err(refusal.clone());
         }
+        self.check_may_reach(&key, stored)?;
         if stored.is_some_and(|record| op.project.is_some() && op.project != record.project) {
             let message = format!("{key} belongs to another project, and cannot be moved");
             return Err(Error::new(ErrorKind::Invalid, message));
@@ -216,22 +264,34 @@ impl<'a> Draft<'a> {
             return Ok(OpResult::new(op.stamp.op_id.clone(), OpStatus::Superseded));
         }
 
-        let (user, version) = (self.request.user.as_ref(), self.last_version().next());
-        let outcome = match merge::merge_for_user(stored, op, user, version)? {
+        let outcome = match self.merge(stored, op)? {
             Outcome::Applied(applied) if self.is_orphan(&key, &applied.record) => orphaned(op)?,
             outcome => outcome,
         };
+        let mut moved = None;
         let (status, lost_fields) = match outcome {
-            Outcome::Applied(applied) => (OpStatus::Applied, self.apply(&key, *applied, op)?),
+            Outcome::Applied(mut applied) => {
+                applied.record.realm = self.place(&key, stored, &applied.record);
+                moved = self.note_move(&key, stored, &applied.record);
+                self.permit(&key, &applied.record)?;
+                (OpStatus::Applied, self.apply(&key, *applied, op)?)
+            }
             Outcome::Superseded { lost_fields } => (OpStatus::Superseded, lost_fields),
             Outcome::Conflict { contested_fields } => (OpStatus::Conflict, contested_fields),
         };
+        if status != OpStatus::Applied {
+            self.permit_attempt(&key, op)?;
+        }
         let receipt = Receipt {
             lost_fields,
             ..Receipt::new(op.stamp.op_id.clone(), key, status, self.last_version())
         };
-        if status == OpStatus::Applied && op.kind == OperationKind::Delete {
+        if status == OpStatus::Applied && op.kind == OperationKind::Delete && !self.mode.is_given()
+        {
             self.cascade(index, unit)?;
+        }
+        if let Some(moved) = moved {
+            self.move_descendants(moved, op, unit)?;
         }
         let result = answers::for_receipt(&receipt, status, receipt.lost_fields.clone());
         self.issued.push(receipt.op_id.clone());
@@ -241,7 +301,7 @@ impl<'a> Draft<'a> {
 
     /// Logs what applies, and gives back the fields that did not.
     fn apply(&mut self, key: &RecordKey, applied: Applied, op: &Operation) -> Result<Vec<String>> {
-        if let Some(payload) = &applied.record.payload {
+        if let Some(payload) = (applied.record.payload.as_ref()).filter(|_| !self.mode.is_given()) {
             if op.kind == OperationKind::Patch {
                 let size = payload.as_str().len();
                 at_most(
@@ -263,6 +323,9 @@ impl<'a> Draft<'a> {
             group: op.group.clone(),
             changed_fields: applied.changed_fields,
             replaced: applied.replaced,
+            left_realm: (self.records.get(key))
+                .and_then(|stored| stored.realm.clone())
+                .filter(|realm| Some(realm) != applied.record.realm.as_ref()),
             ..applied.record.to_change(key.clone())
         });
         self.write(key.clone(), applied.record);
@@ -275,6 +338,7 @@ impl<'a> Draft<'a> {
         let parents = record
             .payload
             .iter()
+            .filter(|_| !self.mode.is_given())
             .flat_map(|json| self.rules.schema.parents(&key.table, json));
         parents.filter(|parent| parent != key).any(|parent| {
             self.records
@@ -290,6 +354,7 @@ impl<'a> Draft<'a> {
         self.budget
             .count_written(self.unit.cascades.unlogged_bytes());
         self.changes.truncate(self.unit.changes_before);
+        self.grants.roll_back();
         for (key, previous) in self.undo.drain(self.unit.undo_before..).rev() {
             match previous {
                 Some(record) => self.records.insert(key, record),
@@ -310,7 +375,15 @@ impl<'a> Draft<'a> {
 
     fn log(&mut self, mut change: Change) {
         change.committed_at = Some(self.now);
-        change.user.clone_from(&self.request.user);
+        if !change.follows_parent() {
+            change.user.clone_from(&self.request.user);
+        }
+        if !self.has_realms {
+            change
+                .replaced
+                .iter_mut()
+                .for_each(|write| write.user = None);
+        }
         let bytes = change.size();
         self.unit.change_bytes += bytes;
         self.budget.count_written(bytes);
@@ -318,6 +391,11 @@ impl<'a> Draft<'a> {
     }
 
     fn write(&mut self, key: RecordKey, record: Record) {
+        if self.has_realms && *self.mode != Mode::Copy {
+            let schema = &self.rules.schema;
+            self.grants
+                .replace(schema, &key, self.records.get(&key), &record);
+        }
         let previous = self.records.insert(key.clone(), record);
         self.undo.push((key, previous));
     }

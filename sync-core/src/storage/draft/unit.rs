@@ -1,6 +1,6 @@
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use crate::{Change, Payload, RecordKey};
+use crate::{Change, Payload, RealmId, RecordKey};
 
 /// The progress of the unit that is being judged.
 #[derive(Default)]
@@ -13,12 +13,15 @@ pub(super) struct Unit {
     pub(super) change_bytes: usize,
     pub(super) history_bytes: usize,
     pub(super) cascades: Cascades,
+    /// The realms that it has started, in which its author counts as an owner.
+    pub(super) started: HashSet<RealmId>,
 }
 
-/// What the deletes of one unit have cascaded to.
+/// What the deletes and moves of one unit have done to other records.
 #[derive(Default)]
 pub(super) struct Cascades {
-    /// Tombstones that are logged after the unit's own changes, and get their versions then.
+    /// Tombstones, and records that followed a parent. They are logged after the unit's own
+    /// changes, and get their versions then.
     pub(super) unlogged: Vec<Change>,
     /// The deleted records that an operation of the unit also writes.
     pub(super) written_too: HashMap<RecordKey, DeletedChild>,

@@ -1,10 +1,21 @@
+mod access;
+mod check;
+mod placement;
+mod postgres;
+mod stored;
+mod table;
+
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::access::{Grant, RealmRule, WriteRule};
+pub use self::placement::Home;
+pub(crate) use self::placement::user_in;
+pub use self::postgres::PostgresTable;
+use self::table::Hook;
+pub use self::table::{Table, WriteAttempt};
 use crate::model::fields::unquote;
 use crate::{ConflictPolicy, Error, ErrorKind, Fields, Limits, Payload, RecordKey, Result};
 
@@ -52,8 +63,12 @@ impl Schema {
 
     /// Reads and [checks](Self::check) a schema in TOML.
     pub fn from_toml(text: &str) -> Result<Self> {
-        let schema: Self = toml::from_str(text.trim_start_matches('\u{feff}'))
-            .map_err(|cause| invalid("the schema is malformed".into()).with_source(cause))?;
+        let text = text.trim_start_matches('\u{feff}');
+        let schema: Self = toml::from_str(text).map_err(|cause| {
+            let place = malformed_table(text).map(|name| format!(" in the table {name:?}"));
+            let message = format!("the schema is malformed{}", place.unwrap_or_default());
+            invalid(message).with_source(cause)
+        })?;
         schema.check()?;
         Ok(schema)
     }
@@ -73,8 +88,8 @@ impl Schema {
             .map_err(|cause| invalid("the schema has no TOML form".into()).with_source(cause))
     }
 
-    /// Checks that names are well formed and that each reference names a table of the schema.
-    /// Replicas and providers do this when they open.
+    /// Checks that names are well formed, that each reference names a table of the schema, and
+    /// that the access rules make sense. Replicas and providers do this when they open.
     pub fn check(&self) -> Result<()> {
         for (name, table) in &self.tables {
             Limits::check_table_name(name)?;
@@ -89,7 +104,7 @@ impl Schema {
                 return Err(invalid(format!("an index of {name} has no fields")));
             }
         }
-        Ok(())
+        self.check_access_rules()
     }
 
     /// Whether the schema has no tables, and so allows any table.
@@ -126,8 +141,19 @@ impl Schema {
     /// Runs the table's validator on a whole record.
     pub fn validate(&self, table: &str, payload: &Payload) -> Result<()> {
         match self.table(table).and_then(|table| table.validator.as_ref()) {
-            Some(Validator(validate)) => validate(payload)
+            Some(Hook(validate)) => validate(payload)
                 .map_err(|reason| invalid(format!("not a valid record of {table}: {reason}"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Runs the table's write check.
+    pub(crate) fn run_write_check(&self, attempt: &WriteAttempt<'_>) -> Result<()> {
+        let table = self.table(&attempt.record.table);
+        match table.and_then(|table| table.write_check.as_ref()) {
+            Some(Hook(check)) => {
+                check(attempt).map_err(|reason| Error::new(ErrorKind::Forbidden, reason))
+            }
             None => Ok(()),
         }
     }
@@ -185,6 +211,16 @@ impl Schema {
     }
 }
 
+/// The table whose definition cannot be read. TOML's own error shows only the line.
+fn malformed_table(text: &str) -> Option<String> {
+    let mut document: toml::Table = text.parse().ok()?;
+    let toml::Value::Table(tables) = document.remove("tables")? else {
+        return None;
+    };
+    let mut tables = tables.into_iter();
+    tables.find_map(|(name, table)| table.try_into::<Table>().is_err().then_some(name))
+}
+
 fn as_key(json: &str) -> Option<String> {
     let digits = json.strip_prefix('-').unwrap_or(json);
     let key = match json.starts_with('"') {
@@ -200,157 +236,6 @@ fn as_key(json: &str) -> Option<String> {
 
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::Invalid, message)
-}
-
-/// One table of a [`Schema`].
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct Table {
-    /// Fields that hold the key of a record, each with that record's table.
-    /// Deleting that record deletes this one.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub references: BTreeMap<String, String>,
-    /// Lists of top-level fields to index on the device.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub indexes: Vec<Vec<String>>,
-    /// The policy of writes that name none.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub on_conflict: Option<ConflictPolicy>,
-    /// Writes to a table with a higher priority leave the outbox first.
-    pub priority: i32,
-    /// A Postgres table that the application already has.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub postgres: Option<PostgresTable>,
-    #[serde(skip)]
-    validator: Option<Validator>,
-}
-
-impl Table {
-    /// A table with no references, indexes or policy.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Says that `field` holds the key of a record of `parent`.
-    #[must_use]
-    pub fn with_reference(mut self, field: impl Into<String>, parent: impl Into<String>) -> Self {
-        self.references.insert(field.into(), parent.into());
-        self
-    }
-
-    /// Indexes these fields on the device.
-    #[must_use]
-    pub fn with_index(mut self, fields: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.indexes
-            .push(fields.into_iter().map(Into::into).collect());
-        self
-    }
-
-    /// Sets the policy of writes that name none.
-    #[must_use]
-    pub fn with_policy(mut self, policy: ConflictPolicy) -> Self {
-        self.on_conflict = Some(policy);
-        self
-    }
-
-    /// Sets the priority of this table's writes in the outbox.
-    #[must_use]
-    pub fn with_priority(mut self, priority: i32) -> Self {
-        self.priority = priority;
-        self
-    }
-
-    /// Attaches a Postgres table that the application already has.
-    #[must_use]
-    pub fn with_postgres(mut self, table: PostgresTable) -> Self {
-        self.postgres = Some(table);
-        self
-    }
-
-    /// Checks each record as a write would leave it: on the device when it is
-    /// written, and on the server when it is pushed. The `Err` is the reason.
-    #[must_use]
-    pub fn with_validator(
-        mut self,
-        validate: impl Fn(&Payload) -> Result<(), String> + Send + Sync + 'static,
-    ) -> Self {
-        self.validator = Some(Validator(Arc::new(validate)));
-        self
-    }
-}
-
-type Validate = dyn Fn(&Payload) -> Result<(), String> + Send + Sync;
-
-#[derive(Clone)]
-struct Validator(Arc<Validate>);
-
-impl fmt::Debug for Validator {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Validator")
-    }
-}
-
-/// Where a [`Table`] lives among an application's own Postgres tables.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct PostgresTable {
-    /// The table, as SQL names it, such as `public.pages`.
-    pub table: String,
-    /// The column that holds the record's key.
-    pub key: String,
-    /// The column that holds the workspace.
-    pub workspace: String,
-    /// The only columns that leave the server, besides the key and the workspace.
-    /// With no list all do, also one that is added later.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub columns: Option<Vec<String>>,
-    /// Columns that never leave the server.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub hidden: Vec<String>,
-    /// Columns that devices read but may not write.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub read_only: Vec<String>,
-}
-
-impl PostgresTable {
-    /// The SQL table `table`, with its key and workspace columns.
-    pub fn new(
-        table: impl Into<String>,
-        key: impl Into<String>,
-        workspace: impl Into<String>,
-    ) -> Self {
-        Self {
-            table: table.into(),
-            key: key.into(),
-            workspace: workspace.into(),
-            columns: None,
-            hidden: Vec::new(),
-            read_only: Vec::new(),
-        }
-    }
-
-    /// Keeps all columns but these, the key and the workspace on the server.
-    #[must_use]
-    pub fn with_columns(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.columns = Some(columns.into_iter().map(Into::into).collect());
-        self
-    }
-
-    /// Keeps a column on the server.
-    #[must_use]
-    pub fn with_hidden(mut self, column: impl Into<String>) -> Self {
-        self.hidden.push(column.into());
-        self
-    }
-
-    /// Keeps devices from writing a column.
-    #[must_use]
-    pub fn with_read_only(mut self, column: impl Into<String>) -> Self {
-        self.read_only.push(column.into());
-        self
-    }
 }
 
 #[cfg(test)]
