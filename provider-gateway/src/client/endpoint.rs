@@ -14,8 +14,8 @@ use synclane_core::{
 
 use super::link::Response;
 use super::push_guard::PushGuard;
-use super::transport::Transport;
-use super::{answer, base, refusal};
+use super::transport::{Outgoing, Transport};
+use super::{answer, base, refusal, relay};
 use crate::{codec, wire};
 
 /// How much of an error's body is read.
@@ -37,6 +37,7 @@ pub(super) struct Server {
     pub(super) is_base: bool,
     /// Its pages are a gateway's, but it has answered 404 to `info` a second time.
     is_rechecked: bool,
+    has_access_rules: bool,
     limits: Limits,
     takes_gzip: bool,
 }
@@ -57,6 +58,8 @@ impl Endpoint {
 
     pub(super) async fn push(&self, request: PushRequest) -> Result<PushResponse> {
         let server = self.server().await?;
+        let authority = request.authority;
+        relay::check_push(authority, server.has_access_rules)?;
         self.check_history(&request.scope.workspace).await?;
         let ops = request.ops.iter();
         let sent: Vec<_> = ops.clone().map(|op| op.stamp.op_id.clone()).collect();
@@ -78,7 +81,7 @@ impl Endpoint {
                 _ => error,
             })?
         };
-        codec::offload(body.len(), move || {
+        let response = codec::offload(body.len(), move || {
             let mut response = answer::parse(&body, "the results of a push")?;
             if server.is_base {
                 base::sort_results(&sent, &mut response);
@@ -86,16 +89,23 @@ impl Endpoint {
             answer::check_results(&sent, &response)?;
             Ok(response)
         })
-        .await
+        .await?;
+        if !server.is_base && relay::shows_record(authority, &response) {
+            // The server may have got access rules since it was last asked.
+            relay::check_push(authority, self.fetch_info().await?.0.has_access_rules)?;
+        }
+        Ok(response)
     }
 
     pub(super) async fn pull(&self, mut request: PullRequest) -> Result<Page> {
         let server = self.server().await?;
         request.limit = request.limit.min(server.limits.page_changes).max(1);
         let asked = match server.is_base {
-            // A gateway whose `info` is blocked can still check the history.
+            // A gateway whose `info` is blocked can still check the history, and may get realms.
             true if server.is_rechecked => {
-                base::pull(&request).with_checkpoint(request.checkpoint.clone())
+                let mut asked = base::pull(&request).with_checkpoint(request.checkpoint.clone());
+                asked.realms.clone_from(&request.realms);
+                asked
             }
             true => base::pull(&request),
             false => request.clone(),
@@ -108,6 +118,7 @@ impl Endpoint {
                 false => answer::parse(&body, "a page")?,
             };
             answer::check_page(request.cursor, &page)?;
+            relay::check_page(&request, &page)?;
             Ok(page)
         })
         .await?;
@@ -155,6 +166,7 @@ impl Endpoint {
         let server = Server {
             is_base,
             is_rechecked: false,
+            has_access_rules: info.has_access_rules,
             limits: info.limits,
             takes_gzip: takes_gzip && self.transport.link.compresses,
         };
@@ -185,7 +197,24 @@ impl Endpoint {
         user: Option<UserId>,
     ) -> Result<Vec<u8>> {
         let server = self.server().await?;
-        let body = codec::encode(value, size, server.takes_gzip).await?;
+        let mut request = self.json_request(route, value, size).await?;
+        // A gateway checks the user itself. For a base-protocol server, the client must.
+        request.only_as = user.filter(|_| server.is_base);
+        if matches!(route, wire::PUSH | wire::PULL) {
+            request.counter = Arc::clone(&self.transferred);
+        }
+        let (response, _) = self.transport.send(&request).await?;
+        self.body(response, &request.counter).await
+    }
+
+    /// A request that posts `value`, of about `size` bytes.
+    pub(super) async fn json_request<T: Serialize + Send + 'static>(
+        &self,
+        route: &str,
+        value: T,
+        size: usize,
+    ) -> Result<Outgoing> {
+        let body = codec::encode(value, size, self.server().await?.takes_gzip).await?;
         let mut request = self.transport.request(Method::POST, route)?;
         let headers = &mut request.headers;
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(wire::JSON));
@@ -197,13 +226,7 @@ impl Endpoint {
             headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
         }
         request.body = Some(body.bytes);
-        // A gateway checks the user itself. For a base-protocol server, the client must.
-        request.only_as = user.filter(|_| server.is_base);
-        if matches!(route, wire::PUSH | wire::PULL) {
-            request.counter = Arc::clone(&self.transferred);
-        }
-        let (response, _) = self.transport.send(&request).await?;
-        self.body(response, &request.counter).await
+        Ok(request)
     }
 
     /// Fails if the server does not have the history of a subscription that has lost its

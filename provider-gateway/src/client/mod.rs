@@ -22,6 +22,7 @@ mod link;
 mod provider;
 mod push_guard;
 mod refusal;
+mod relay;
 mod subscription;
 mod time;
 mod transport;

@@ -5,7 +5,7 @@ use async_trait::async_trait;
 use http::Method;
 use synclane_core::{
     Compacted, Compaction, CursorReport, Error, ErrorKind, Health, Page, PageStream, ProviderInfo,
-    PullRequest, PushRequest, PushResponse, Result, RetentionPolicy, Scope, SyncProvider,
+    PullRequest, PushRequest, PushResponse, Result, RetentionPolicy, Scope, SyncProvider, Version,
     WorkspaceId,
 };
 
@@ -69,6 +69,21 @@ impl SyncProvider for GatewayProvider {
     async fn info(&self) -> Result<ProviderInfo> {
         self.endpoint.transport.forget_token().await;
         Ok(self.endpoint.fetch_info().await?.1)
+    }
+
+    /// Reads as the signed-in user, and says that it understands realms.
+    async fn head(&self, scope: &Scope) -> Result<Version> {
+        let mut request = PullRequest::new(scope.clone(), Version::ZERO)
+            .with_user(None)
+            .with_limit(1);
+        loop {
+            let page = self.pull(request.clone()).await?;
+            if page.head.is_some() || !page.has_more {
+                return Ok(page.head.unwrap_or(page.next_cursor));
+            }
+            request.advance(&page);
+            request.limit = usize::MAX;
+        }
     }
 
     async fn report_cursor(&self, mut report: CursorReport) -> Result<()> {

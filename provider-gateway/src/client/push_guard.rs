@@ -7,7 +7,7 @@
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use synclane_core::{PullRequest, WorkspaceId};
+use synclane_core::{PullRequest, RealmRequest, WorkspaceId};
 
 /// The positions of the subscriptions that have no stream at the moment.
 #[derive(Debug, Default)]
@@ -18,7 +18,10 @@ impl PushGuard {
     /// without a checkpoint cannot be checked, and is not registered.
     pub(super) fn register(&self, subscription: &PullRequest) -> Option<Arc<PullRequest>> {
         subscription.checkpoint.as_ref()?;
-        let check = Arc::new(subscription.clone().with_limit(1));
+        let mut check = subscription.clone().with_limit(1);
+        // The check needs no subscriptions and no backfills.
+        check.realms = check.realms.map(|_| RealmRequest::default());
+        let check = Arc::new(check);
         let mut checks = self.0.lock();
         checks.retain(|check| check.strong_count() > 0);
         checks.push(Arc::downgrade(&check));

@@ -5,13 +5,16 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use http::Method;
 use http::header::{ACCEPT, ACCEPT_ENCODING, CONTENT_TYPE, HeaderValue};
-use synclane_core::{Error, ErrorKind, Limits, Page, PageStream, PullRequest, Result, Token};
+use synclane_core::{
+    Error, ErrorKind, Limits, Page, PageStream, PullRequest, RealmRequest, Result, Token,
+};
 
 use super::endpoint::Endpoint;
 use super::events::EventReader;
 use super::link::Response;
 use super::time::{Instant, sleep, timeout};
-use super::{answer, refusal};
+use super::transport::Outgoing;
+use super::{answer, refusal, relay};
 use crate::{codec, wire};
 
 /// How long to poll before trying a stream again. It doubles up to the maximum.
@@ -66,57 +69,66 @@ pub(super) fn follow(endpoint: &Endpoint, timing: Timing, request: PullRequest) 
 
 fn stream_or_poll(endpoint: &Endpoint, timing: Timing, mut request: PullRequest) -> PageStream<'_> {
     Box::pin(async_stream::try_stream! {
-        Limits::check_pull(&request)?;
-        let mut first = true;
-        // Moves the cursor, and says whether the subscriber should get the page.
-        let mut accept = |request: &mut PullRequest, page: &Page| {
-            let moved = page.next_cursor > request.cursor;
-            request.advance(page);
-            std::mem::take(&mut first) || moved
-        };
-        let (mut polling_time, mut short_streams) = (FIRST_POLLING_TIME, 0);
-        // Held whenever a stream has ended or failed to open, until the next one delivers.
-        let mut _guard = None;
-        loop {
-            if let Some(mut stream) = Connection::open(endpoint, timing, &request).await? {
-                while let Some(page) = stream.next(&request).await? {
-                    _guard = None;
-                    if accept(&mut request, &page) {
-                        yield page;
+            Limits::check_pull(&request)?;
+            // The generation of the realms in the last page. Before the first page there is none.
+            let mut last_generation = None;
+            // Moves the cursor, and says whether the subscriber should get the page.
+            let mut accept = |request: &mut PullRequest, page: &Page| {
+                let moved = page.next_cursor > request.cursor;
+                request.advance(page);
+                let generation = Some(page.realms.as_ref().map(|realms| realms.generation.clone()));
+                let is_other_generation = last_generation != generation;
+                last_generation = generation;
+                moved || is_other_generation || has_backfill(page)
+            };
+    let (mut polling_time, mut short_streams) = (FIRST_POLLING_TIME, 0);
+            // Held whenever a stream has ended or failed to open, until the next one delivers.
+            let mut _guard = None;
+            loop {
+                if let Some(mut stream) = Connection::open(endpoint, timing, &request).await? {
+                    while let Some(page) = stream.next(&request).await? {
+                        _guard = None;
+                        if accept(&mut request, &page) {
+                            yield page;
+                        }
+                    }
+                    _guard = endpoint.push_guard.register(&request);
+                    if stream.is_unbuffered {
+                        (polling_time, short_streams) = (FIRST_POLLING_TIME, 0);
+                    } else {
+                        short_streams += 1;
+                    }
+                    if stream.has_first_page && short_streams < MAX_SHORT_STREAMS {
+                        drop(stream);
+                        // The devices of a gateway that restarts must not all return at once.
+                        sleep(Duration::from_millis(fastrand::u64(10..250))).await;
+                        continue;
                     }
                 }
-                _guard = endpoint.push_guard.register(&request);
-                if stream.is_unbuffered {
-                    (polling_time, short_streams) = (FIRST_POLLING_TIME, 0);
-                } else {
-                    short_streams += 1;
-                }
-                if stream.has_first_page && short_streams < MAX_SHORT_STREAMS {
-                    drop(stream);
-                    // The devices of a gateway that restarts must not all return at once.
-                    sleep(Duration::from_millis(fastrand::u64(10..250))).await;
-                    continue;
-                }
-            }
 
-            // If the network is at fault and not the stream, the first pull says so.
-            tracing::debug!(?polling_time, "no stream gets through; polling");
-            _guard = endpoint.push_guard.register(&request);
-            let began = Instant::now();
-            while began.elapsed() < polling_time {
-                let page = endpoint.pull(request.clone()).await?;
-                let (has_more, is_new) = (page.has_more, accept(&mut request, &page));
+                // If the network is at fault and not the stream, the first pull says so.
+                tracing::debug!(?polling_time, "no stream gets through; polling");
                 _guard = endpoint.push_guard.register(&request);
-                if is_new {
-                    yield page;
+                let began = Instant::now();
+                while began.elapsed() < polling_time {
+                    let page = endpoint.pull(request.clone()).await?;
+                    let has_more = page.has_more || has_backfill(&page);
+                    let is_new = accept(&mut request, &page);
+                    _guard = endpoint.push_guard.register(&request);
+                    if is_new {
+                        yield page;
+                    }
+                    if !has_more {
+                        sleep(timing.poll_interval).await;
+                    }
                 }
-                if !has_more {
-                    sleep(timing.poll_interval).await;
-                }
+                polling_time = MAX_POLLING_TIME.min(polling_time * 2);
             }
-            polling_time = MAX_POLLING_TIME.min(polling_time * 2);
-        }
-    })
+        })
+}
+
+fn has_backfill(page: &Page) -> bool {
+    (page.realms.as_ref()).is_some_and(|realms| !realms.backfilled.is_empty())
 }
 
 /// One open stream.
@@ -139,8 +151,7 @@ impl<'a> Connection<'a> {
         timing: Timing,
         request: &PullRequest,
     ) -> Result<Option<Self>> {
-        let mut outgoing = endpoint.transport.request(Method::GET, wire::STREAM)?;
-        outgoing.url = format!("{}?{}", outgoing.url, query(request));
+        let mut outgoing = stream_request(endpoint, request).await?;
         if endpoint.server().await?.is_base || outgoing.url.len() > URL_BYTES {
             return Ok(None);
         }
@@ -195,6 +206,7 @@ impl<'a> Connection<'a> {
                     let page = codec::offload(size, move || answer::parse(&event.data, "a page"));
                     let page = page.await?;
                     answer::check_page(request.cursor, &page)?;
+                    relay::check_page(request, &page)?;
                     self.is_unbuffered |= self.has_first_page;
                     self.has_first_page = true;
                     return Ok(Some(page));
@@ -241,6 +253,18 @@ impl<'a> Connection<'a> {
     }
 }
 
+/// A GET, which every gateway takes, unless there are subscriptions or backfills to send.
+async fn stream_request(endpoint: &Endpoint, request: &PullRequest) -> Result<Outgoing> {
+    if (request.realms.as_ref()).is_some_and(|realms| *realms != RealmRequest::default()) {
+        return endpoint
+            .json_request(wire::STREAM, request.clone(), 0)
+            .await;
+    }
+    let mut outgoing = endpoint.transport.request(Method::GET, wire::STREAM)?;
+    outgoing.url = format!("{}?{}", outgoing.url, query(request));
+    Ok(outgoing)
+}
+
 fn query(request: &PullRequest) -> String {
     let mut query = form_urlencoded::Serializer::new(String::new());
     query.append_pair("workspaceId", request.scope.workspace.as_str());
@@ -257,6 +281,9 @@ fn query(request: &PullRequest) -> String {
     }
     if request.latest_only {
         query.append_pair("latestOnly", "true");
+    }
+    if request.realms.is_some() {
+        query.append_pair("realms", "true");
     }
     query.finish()
 }

@@ -1,11 +1,12 @@
 //! Who is calling, and whether they may.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use axum::http::request::Parts;
 use synclane_core::{
-    Error, ErrorKind, Limits, Result, Role, Scope, SyncProvider, UserId, WorkspaceId,
+    Authority, Error, ErrorKind, Limits, PullRequest, Result, Role, Scope, SyncProvider, UserId,
+    WorkspaceId,
 };
 
 use super::auth::{Authenticator, Identity, OperationCheck, Roles, bearer};
@@ -77,16 +78,17 @@ impl Access {
         Ok(caller)
     }
 
-    /// Fails unless the caller's role in the workspace allows `action`.
+    /// Fails unless the caller's role in the workspace allows `action`. Gives the authority
+    /// that their request must carry to the provider.
     pub(super) async fn permit(
         &self,
         caller: &Caller,
         scope: &Scope,
         action: Action,
-    ) -> Result<()> {
+    ) -> Result<Authority> {
         Limits::check_scope(scope)?;
         let Some(user) = caller.user() else {
-            return Ok(());
+            return Ok(Authority::Anonymous);
         };
         let workspace = &scope.workspace;
         let role = self.roles.role(workspace, user).await?;
@@ -94,10 +96,18 @@ impl Access {
         let needs = match action {
             Action::Write if !role.can_write() => "write to",
             Action::Compact if !role.can_administer() => "compact",
-            _ => return Ok(()),
+            _ => return Ok(Authority::Member(role)),
         };
         let message = format!("the role {role} may not {needs} the workspace {workspace:?}");
         Err(Error::new(ErrorKind::Forbidden, message))
+    }
+
+    /// Checks a pull, and makes it the caller's. Until then it would read as server code.
+    pub(super) async fn permit_pull(&self, caller: &Caller, pull: &mut PullRequest) -> Result<()> {
+        Limits::check_pull(pull)?;
+        pull.authority = self.permit(caller, &pull.scope, Action::Read).await?;
+        pull.user = caller.user().cloned();
+        Ok(())
     }
 }
 
@@ -106,21 +116,31 @@ pub(super) fn not_a_member(workspace: &WorkspaceId, user: &UserId) -> Error {
     Error::new(ErrorKind::Forbidden, message)
 }
 
+/// Knows who is a member of which workspace.
 #[derive(Clone)]
-pub(super) enum RoleSource {
+pub(super) struct RoleSource {
+    pub(super) members: Members,
+    /// The workspaces that every user is a member of, with the role of those who have no other.
+    pub(super) open: Arc<HashMap<WorkspaceId, Role>>,
+}
+
+/// Who keeps the members.
+#[derive(Clone)]
+pub(super) enum Members {
     Provider(Arc<dyn SyncProvider>),
     Application(Arc<dyn Roles>),
 }
 
 impl RoleSource {
     async fn role(&self, workspace: &WorkspaceId, user: &UserId) -> Result<Option<Role>> {
-        match self {
-            Self::Application(roles) => roles.role(workspace, user).await,
-            Self::Provider(provider) => match provider.membership() {
-                Some(members) => members.role(workspace, user).await.map_err(from_backend),
-                None => Ok(None),
+        let own = match &self.members {
+            Members::Application(roles) => roles.role(workspace, user).await?,
+            Members::Provider(provider) => match provider.membership() {
+                Some(members) => members.role(workspace, user).await.map_err(from_backend)?,
+                None => None,
             },
-        }
+        };
+        Ok(own.or_else(|| self.open.get(workspace).copied()))
     }
 
     /// Those of `users` who are not members.
@@ -131,7 +151,10 @@ impl RoleSource {
     ) -> Result<Vec<UserId>> {
         use futures_util::{StreamExt, TryStreamExt, stream};
 
-        if let Self::Provider(provider) = self
+        if self.open.contains_key(workspace) {
+            return Ok(Vec::new());
+        }
+        if let Members::Provider(provider) = &self.members
             && let Some(membership) = provider.membership()
             && users.len() > FEW_USERS
         {

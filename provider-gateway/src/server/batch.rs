@@ -6,8 +6,8 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 use synclane_core::{
-    Error, ErrorKind, Fields, GroupId, Limits, OpId, OpResult, Operation, Payload, PushRequest,
-    Result, Scope, UserId,
+    Authority, Error, ErrorKind, Fields, GroupId, Limits, OpId, OpResult, Operation, Payload,
+    PushRequest, Result, Scope, UserId,
 };
 
 use super::body;
@@ -67,7 +67,7 @@ impl Batch {
 
     /// Splits the batch into the request for the provider and the gateway's own results.
     /// The whole group of a refused operation is kept from the provider.
-    pub(super) fn split(self) -> (PushRequest, OwnResults) {
+    pub(super) fn split(self, authority: Authority) -> (PushRequest, OwnResults) {
         let mut failed_groups = HashMap::new();
         for entry in &self.entries {
             if let Entry::Refused(result, Some(group)) = entry {
@@ -88,10 +88,9 @@ impl Batch {
             }
         };
         let own_results = OwnResults(self.entries.into_iter().map(own_result).collect());
-        (
-            PushRequest::new(self.scope, ops).with_user(self.user),
-            own_results,
-        )
+        let mut request = PushRequest::new(self.scope, ops).with_user(self.user);
+        request.authority = authority;
+        (request, own_results)
     }
 }
 

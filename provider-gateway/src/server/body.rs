@@ -11,15 +11,18 @@ use flate2::bufread::MultiGzDecoder;
 use futures_util::StreamExt;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
-use synclane_core::{Error, ErrorKind, Limits, Result};
+use synclane_core::{Change, Error, ErrorKind, Limits, Page, Result};
 use tokio::time::Instant;
 
 use super::concurrency::Permit;
 use super::failure::Failure;
 use crate::{codec, wire};
 
-/// The limit for every body but a push's. The longest table filter fits.
+/// The limit for a body that is neither a push nor a pull.
 pub(super) const SMALL_BYTES: usize = 256 << 10;
+/// The limit for the body of a pull or a stream. The longest table filter fits, with the most
+/// subscriptions and backfills: the id of a realm that syncs on demand has at most 32 bytes.
+pub(super) const PULL_BYTES: usize = 1 << 20;
 /// A slower body is refused, so that a caller cannot hold memory and a connection for ever.
 const SLOWEST_BYTES_PER_SECOND: u64 = 512;
 
@@ -28,6 +31,16 @@ const SLOWEST_BYTES_PER_SECOND: u64 = 512;
 pub(super) fn push_bytes(limits: &Limits) -> usize {
     let extras = limits.batch_ops.saturating_mul(1024);
     (limits.batch_bytes.saturating_add(extras)).saturating_add(SMALL_BYTES)
+}
+
+/// About how many bytes the JSON of `page` has.
+pub(super) fn page_size(page: &Page) -> usize {
+    let changes = |changes: &[Change]| changes.iter().map(Change::size).sum::<usize>();
+    let realms = page.realms.as_ref().map_or(0, |realms| {
+        let notices = realms.access.len() + realms.evicted.len() + realms.backfilled.len();
+        changes(&realms.records) + 96 * notices
+    });
+    192 + changes(&page.changes) + realms
 }
 
 /// Reads a body of at most `limit` bytes, before and after decompression.

@@ -1,11 +1,16 @@
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use synclane_core::{Error, ErrorKind, Result, RetentionPolicy, SyncProvider, Token};
+use synclane_core::{
+    Error, ErrorKind, Limits, Result, RetentionPolicy, Role, Schema, SyncProvider, Token,
+    WorkspaceId,
+};
 
-use super::access::{Access, RoleSource};
+use super::access::{Access, Members, RoleSource};
 use super::auth::{Auth, OperationCheck, Roles};
+use super::enforcement;
 use super::gateway::Gateway;
 use super::metrics::Metrics;
 use super::origin::Origins;
@@ -29,6 +34,7 @@ pub struct GatewayBuilder {
     provider: Arc<dyn SyncProvider>,
     auth: Auth,
     roles: Option<Arc<dyn Roles>>,
+    open_workspaces: HashMap<WorkspaceId, Role>,
     check: Option<Arc<dyn OperationCheck>>,
     origins: Vec<String>,
     rate_limit: Option<RateLimit>,
@@ -43,6 +49,7 @@ impl GatewayBuilder {
             provider,
             auth,
             roles: None,
+            open_workspaces: HashMap::new(),
             check: None,
             origins: Vec::new(),
             rate_limit: has_users.then(RateLimit::default),
@@ -59,6 +66,7 @@ impl GatewayBuilder {
                     usize::MAX
                 },
                 metrics_token: None,
+                expects_access_rules: false,
             },
         }
     }
@@ -73,6 +81,21 @@ impl GatewayBuilder {
     /// Takes roles from the application, and not from the provider's members.
     pub fn with_roles(mut self, roles: impl Roles + 'static) -> Self {
         self.roles = Some(Arc::new(roles));
+        self
+    }
+
+    /// Makes every signed-in user a member of `workspace`. Those who have no role of their
+    /// own there get `role`. Call it once for each such workspace.
+    pub fn with_open_workspace(mut self, workspace: impl Into<WorkspaceId>, role: Role) -> Self {
+        self.open_workspaces.insert(workspace.into(), role);
+        self
+    }
+
+    /// Names the application's schema. If that has access rules, the gateway serves nothing
+    /// unless the provider enforces access rules. Use it with a provider from elsewhere, which
+    /// may not know of them.
+    pub fn with_schema(mut self, schema: &Schema) -> Self {
+        self.settings.expects_access_rules = schema.has_access_rules();
         self
     }
 
@@ -143,9 +166,12 @@ impl GatewayBuilder {
     /// Checks the settings. It does not call the backend.
     pub fn build(self) -> Result<Gateway> {
         self.check_settings()?;
-        let roles = match self.roles {
-            Some(roles) => RoleSource::Application(roles),
-            None => RoleSource::Provider(Arc::clone(&self.provider)),
+        let roles = RoleSource {
+            members: match self.roles {
+                Some(roles) => Members::Application(roles),
+                None => Members::Provider(Arc::clone(&self.provider)),
+            },
+            open: Arc::new(self.open_workspaces),
         };
         let metrics = Arc::new(Metrics::new().map_err(|cause| {
             Error::new(ErrorKind::Invalid, "cannot set up the metrics").with_source(cause)
@@ -179,8 +205,22 @@ impl GatewayBuilder {
         const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
         let invalid = |message: String| Err(Error::new(ErrorKind::Invalid, message));
         let settings = &self.settings;
-        let knows_roles = self.roles.is_some() || self.provider.membership().is_some();
-        if self.auth.authenticator.is_some() && !knows_roles {
+        let authenticates = self.auth.authenticator.is_some();
+        let has_open_workspace = !self.open_workspaces.is_empty();
+        if settings.expects_access_rules && !authenticates {
+            return invalid(enforcement::NEEDS_AUTHENTICATION.into());
+        }
+        if has_open_workspace && !authenticates {
+            return invalid(
+                "an open workspace is for signed-in users, so the gateway must authenticate".into(),
+            );
+        }
+        for workspace in self.open_workspaces.keys() {
+            Limits::check_id("the id of an open workspace", workspace.as_str())?;
+        }
+        let knows_roles =
+            self.roles.is_some() || self.provider.membership().is_some() || has_open_workspace;
+        if authenticates && !knows_roles {
             return invalid(
                 "the provider keeps no members, so the gateway needs `with_roles`".into(),
             );

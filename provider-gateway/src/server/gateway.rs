@@ -41,11 +41,20 @@ impl Gateway {
         routes::with_middleware(routes::sync(), &self.0)
     }
 
+    /// Asks the provider about its access rules. Fails as `Unsupported` if there are rules that
+    /// this gateway or the provider cannot enforce, and with the provider's error if it is down.
+    ///
+    /// Requests fail in the same way, so this only serves to find out at start-up.
+    pub async fn check_provider(&self) -> Result<()> {
+        self.0.check_provider().await.map(drop)
+    }
+
     /// Serves HTTP/1.1 on `listener`, and compacts on a timer, until `shutdown`
     /// completes. Then it ends the streams and lets other requests finish.
     /// Disposing of the provider is left to the caller.
     ///
-    /// Fails at once if there is no authentication and `listener` is not on loopback.
+    /// Fails at once if there is no authentication and `listener` is not on loopback, or if
+    /// [`check_provider`](Self::check_provider) finds rules that cannot be enforced.
     pub async fn serve(
         self,
         listener: TcpListener,

@@ -10,7 +10,7 @@
 //! | `access` | Authenticates the caller, and checks their role |
 //! | `batch`, `body` | Parse requests, and write answers |
 //! | `auth`, `origin`, `rate`, `concurrency` | The checks and limits that requests must pass |
-//! | `failure`, `health`, `metrics`, `settings`, `socket`, `weak_map` | Parts that use no other |
+//! | `enforcement`, `failure`, `health`, `metrics`, `settings`, `socket`, `weak_map` | Parts that use no other |
 
 mod access;
 mod auth;
@@ -19,6 +19,7 @@ mod body;
 mod builder;
 mod compaction;
 mod concurrency;
+mod enforcement;
 mod failure;
 mod gateway;
 mod health;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::ConnectInfo;
+use futures_util::FutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -37,8 +38,13 @@ pub(super) async fn serve(
     tasks.spawn(compaction::run_until_closed(Arc::clone(&shared)));
 
     let mut shutdown = pin!(shutdown);
+    // This runs beside the requests, because a backend that is down must not delay the start.
+    let mut check = pin!(shared.check_provider().fuse());
     loop {
         tokio::select! {
+            Err(error) = &mut check => if error.kind() == ErrorKind::Unsupported {
+                return Err(error);
+            },
             () = &mut shutdown => break,
             () = shared.closed.cancelled() => break,
             Some(_) = tasks.join_next() => {}

@@ -13,4 +13,5 @@ pub(super) struct Settings {
     pub(super) shutdown_grace: Duration,
     pub(super) streams_per_user: usize,
     pub(super) metrics_token: Option<Token>,
+    pub(super) expects_access_rules: bool,
 }

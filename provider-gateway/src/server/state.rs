@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::access::{Access, Caller};
 use super::concurrency::ConcurrencyLimit;
+use super::enforcement;
 use super::failure::{Failure, from_backend};
 use super::health::HealthCheck;
 use super::metrics::Metrics;
@@ -29,10 +30,16 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    /// The provider's limits. They are fetched on first use, so that a gateway can
-    /// start while its backend is down.
-    pub(super) async fn limits(&self) -> Result<Limits> {
-        let ask = async || Ok(self.provider.info().await.map_err(from_backend)?.limits);
+    /// Checks that the provider can be served, and gives its limits. Every request for records
+    /// starts with this. The provider is asked until that has succeeded once, so that a gateway
+    /// can start while its backend is down.
+    pub(super) async fn check_provider(&self) -> Result<Limits> {
+        let ask = async || {
+            let info = self.provider.info().await.map_err(from_backend)?;
+            let authenticates = self.access.authenticator.is_some();
+            enforcement::check(&info, self.settings.expects_access_rules, authenticates)?;
+            Ok(info.limits)
+        };
         self.limits.get_or_try_init(ask).await.copied()
     }
 }

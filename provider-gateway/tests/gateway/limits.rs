@@ -52,7 +52,9 @@ async fn a_body_past_the_limit_is_refused_however_it_comes() {
         push()
             .body(packer.finish().unwrap())
             .header("content-encoding", "gzip"),
-        server.post("pull", " ".repeat(300 << 10)),
+        server.post("pull", " ".repeat(1100 << 10)),
+        server.post("stream", " ".repeat(1100 << 10)),
+        server.post("update-cursor", " ".repeat(300 << 10)),
         server.post("push", json!({ "scope": scope(), "ops": vec![0; 1001] })),
     ] {
         assert!(

@@ -11,6 +11,8 @@ mod faulty_answers;
 mod key_sets;
 mod limits;
 mod network;
+mod realm_streams;
+mod realms;
 mod requests;
 mod serving;
 mod signing_out;

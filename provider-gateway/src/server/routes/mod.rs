@@ -43,7 +43,7 @@ pub(super) fn sync() -> Routes {
     Router::new()
         .route(wire::PUSH, post(sync::push))
         .route(wire::PULL, post(sync::pull))
-        .route(wire::STREAM, get(sync::stream))
+        .route(wire::STREAM, get(sync::get_stream).post(sync::post_stream))
         .route(wire::UPDATE_CURSOR, post(sync::update_cursor))
         .route(wire::GC_CHANGE_LOG, post(sync::gc))
         .route(wire::GC_TOMBSTONES, post(sync::gc))

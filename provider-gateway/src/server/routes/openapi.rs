@@ -76,11 +76,14 @@ fn document() -> Value {
     let summary = "Follow the log. The data of each `changes` event is a Page.";
     let mut stream = api.route("stream", summary, text(wire::EVENT_STREAM));
     stream["parameters"] = stream::parameters();
+    let summary = "Follow the log, with subscriptions or backfills. The events are those of GET.";
+    let mut posted = api.route("streamWithBody", summary, text(wire::EVENT_STREAM));
+    posted["requestBody"] = json!({ "required": true, "content": api.json::<PullRequest>() });
     let gc = "Compact a workspace.";
     let paths = json!({
         wire::PUSH: api.post::<PushRequest, PushResponse>("push", "Send operations."),
         wire::PULL: api.post::<PullRequest, Page>("pull", "Read the changes after a cursor."),
-        wire::STREAM: { "get": stream },
+        wire::STREAM: { "get": stream, "post": posted },
         wire::UPDATE_CURSOR: api.post::<CursorReport, Done>("updateCursor", "Report a cursor."),
         wire::GC_CHANGE_LOG: api.post::<GcRequest, Compacted>("gcChangeLog", gc),
         wire::GC_TOMBSTONES: api.post::<GcRequest, Compacted>("gcTombstones", gc),

@@ -10,7 +10,8 @@ use axum::http::{HeaderMap, HeaderValue};
 use axum::response::Response;
 use serde::de::DeserializeOwned;
 use synclane_core::{
-    Change, CursorReport, Error, ErrorCode, ErrorKind, Limits, Mode, OpResult, PullRequest, Result,
+    Authority, Change, CursorReport, Error, ErrorCode, ErrorKind, Limits, Mode, OpResult,
+    PullRequest, Result,
 };
 
 use crate::codec;
@@ -28,17 +29,17 @@ type Answer = Result<Response, Failure>;
 pub(super) async fn push(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
     let permit = shared.concurrency.acquire(caller.user()).await;
     let (headers, body) = headers_and_body(request);
-    let limits = shared.limits().await?;
+    let limits = shared.check_provider().await?;
     let timeout = shared.settings.client_timeout;
     let json = body::read(&headers, body, body::push_bytes(&limits), timeout).await?;
     let mut batch = codec::offload(json.len(), move || Batch::parse(&json, &limits)).await?;
 
     batch.user = caller.acting_as(batch.user.as_ref())?;
-    (shared.access.permit(&caller, &batch.scope, Action::Write)).await?;
+    let authority = (shared.access.permit(&caller, &batch.scope, Action::Write)).await?;
     if let Some(check) = &shared.access.check {
         check_operations(&mut batch, &caller, check.as_ref(), &limits).await?;
     }
-    let (request, own_results) = batch.split();
+    let (request, own_results) = batch.split(authority);
     let mut response = shared.provider.push(request).await.map_err(from_backend)?;
     response.results = own_results.merge(response.results)?;
     response.results.iter_mut().for_each(hide_internal_error);
@@ -83,26 +84,50 @@ fn hide_internal_error(result: &mut OpResult) {
 
 pub(super) async fn pull(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
     let permit = shared.concurrency.acquire(caller.user()).await;
-    let (headers, request): (_, PullRequest) = read_json(&shared, request).await?;
-    Limits::check_pull(&request)?;
-    (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
-    let page = shared.provider.pull(request).await.map_err(from_backend)?;
-    shared
-        .metrics
-        .changes_pulled
-        .inc_by(page.changes.len() as u64);
-    let size = page.changes.iter().map(Change::size).sum();
+    let (headers, mut request) = read_json(&shared, request, body::PULL_BYTES).await?;
+    shared.access.permit_pull(&caller, &mut request).await?;
+    shared.check_provider().await?;
+    let role = match request.authority {
+        Authority::Member(role) => Some(role),
+        _ => None,
+    };
+    let mut page = shared.provider.pull(request).await.map_err(from_backend)?;
+    page.role = role;
+    let backfilled = (page.realms.as_ref()).map_or(0, |realms| realms.records.len());
+    (shared.metrics.changes_pulled).inc_by((page.changes.len() + backfilled) as u64);
+    let size = body::page_size(&page);
     body::reply(&headers, page, size, permit).await
 }
 
-pub(super) async fn stream(
+pub(super) async fn get_stream(
     State(shared): Gateway,
     caller: Caller,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Answer {
     let (request, from_now) = stream::parse_query(query.as_deref().unwrap_or_default(), &headers)?;
-    (shared.access.permit(&caller, &request.scope, Action::Read)).await?;
+    open_stream(&shared, caller, request, from_now).await
+}
+
+/// Takes the body of a pull, because subscriptions do not fit in a URL.
+pub(super) async fn post_stream(
+    State(shared): Gateway,
+    caller: Caller,
+    request: Request,
+) -> Answer {
+    let _permit = shared.concurrency.acquire(caller.user()).await;
+    let (_, request) = read_json(&shared, request, body::PULL_BYTES).await?;
+    open_stream(&shared, caller, request, false).await
+}
+
+async fn open_stream(
+    shared: &Shared,
+    caller: Caller,
+    mut request: PullRequest,
+    from_now: bool,
+) -> Answer {
+    shared.access.permit_pull(&caller, &mut request).await?;
+    shared.check_provider().await?;
     if shared.closed.is_cancelled() {
         return Err(Failure::closing());
     }
@@ -117,7 +142,8 @@ pub(super) async fn update_cursor(
     caller: Caller,
     request: Request,
 ) -> Answer {
-    let (headers, mut report): (_, CursorReport) = read_json(&shared, request).await?;
+    let (headers, mut report): (_, CursorReport) =
+        read_json(&shared, request, body::SMALL_BYTES).await?;
     report.user = caller.acting_as(report.user.as_ref())?;
     Limits::check_report(&report)?;
     (shared.access.permit(&caller, &report.scope, Action::Read)).await?;
@@ -127,7 +153,7 @@ pub(super) async fn update_cursor(
 
 /// Serves both gc routes: one horizon governs changes and tombstones alike.
 pub(super) async fn gc(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
-    let (headers, request): (_, GcRequest) = read_json(&shared, request).await?;
+    let (headers, request): (_, GcRequest) = read_json(&shared, request, body::SMALL_BYTES).await?;
     (shared
         .access
         .permit(&caller, &request.scope, Action::Compact))
@@ -170,9 +196,10 @@ fn headers_and_body(request: Request) -> (HeaderMap, Body) {
 async fn read_json<T: DeserializeOwned>(
     shared: &Shared,
     request: Request,
+    limit: usize,
 ) -> Result<(HeaderMap, T), Failure> {
     let (headers, body) = headers_and_body(request);
     let timeout = shared.settings.client_timeout;
-    let json = body::read(&headers, body, body::SMALL_BYTES, timeout).await?;
+    let json = body::read(&headers, body, limit, timeout).await?;
     Ok((headers, body::parse(&json)?))
 }

@@ -1,21 +1,18 @@
 //! The bytes of events. JSON is on one line, payloads included, so it needs no escaping.
 
 use bytes::Bytes;
-use synclane_core::{Change, Page, Result};
+use synclane_core::{Page, Result};
 
 use crate::codec;
+use crate::server::body;
 use crate::server::failure::Failure;
 use crate::server::metrics::Metrics;
 
 pub(super) const HEARTBEAT: Bytes = Bytes::from_static(b": heartbeat\n\n");
 
-pub(super) fn size(page: &Page) -> usize {
-    page.changes.iter().map(Change::size).sum::<usize>() + 192
-}
-
 pub(super) async fn changes(page: Page, metrics: &Metrics) -> Result<Bytes> {
     metrics.encodings.inc();
-    let size = size(&page);
+    let size = body::page_size(&page);
     codec::offload(size, move || {
         let mut event = format!("event: changes\nid: {}\ndata: ", page.next_cursor).into_bytes();
         event.reserve(size);

@@ -4,17 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::StreamExt;
-use parking_lot::Mutex;
-use synclane_core::{
-    Checkpoint, Error, ErrorKind, Page, PullRequest, Result, Scope, SyncProvider, Version,
-    WorkspaceId,
-};
-use tokio::sync::{OnceCell, watch};
+use synclane_core::{Error, ErrorKind, Page, PullRequest, Scope, SyncProvider, WorkspaceId};
+use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::event;
+use super::frame::{Frame, Position};
 use crate::server::failure::{self, from_backend};
 use crate::server::metrics::Metrics;
 use crate::server::weak_map::WeakMap;
@@ -23,12 +18,6 @@ use crate::server::weak_map::WeakMap;
 const WINDOW_BYTES: usize = 2 << 20;
 /// A workspace that is quiet for this long holds no pages.
 const WINDOW_AGE: Duration = Duration::from_secs(10);
-/// How many differently filtered encodings of one page are kept.
-const ENCODINGS: usize = 16;
-
-/// An encoding, made by the first stream that needs it.
-type Slot = Arc<OnceCell<Bytes>>;
-
 pub(super) struct Feeds {
     pub(super) provider: Arc<dyn SyncProvider>,
     pub(super) metrics: Arc<Metrics>,
@@ -42,20 +31,6 @@ pub(super) struct Feed {
     _running: DropGuard,
 }
 
-/// A place in the log. It needs the checkpoint, because after a restore the same versions
-/// are given out again for other changes.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Position {
-    pub(super) cursor: Version,
-    checkpoint: Option<Checkpoint>,
-}
-
-impl Position {
-    pub(super) fn matches(&self, request: &PullRequest) -> bool {
-        self.cursor == request.cursor && self.checkpoint == request.checkpoint
-    }
-}
-
 /// The latest pages of a feed.
 pub(super) struct Window {
     frames: VecDeque<Arc<Frame>>,
@@ -65,16 +40,6 @@ pub(super) struct Window {
     /// How many frames there have been.
     pub(super) published: u64,
     pub(super) failure: Option<Error>,
-}
-
-/// An unfiltered page, and where it starts.
-pub(super) struct Frame {
-    from: Position,
-    number: u64,
-    size: usize,
-    pub(super) page: Page,
-    /// Keyed by which changes were selected, so that filters with the same result share one.
-    encodings: Mutex<Vec<(Vec<bool>, Slot)>>,
 }
 
 impl Feeds {
@@ -96,15 +61,12 @@ impl Feeds {
             let (publisher, window) = watch::channel(Window {
                 frames: VecDeque::new(),
                 bytes: 0,
-                tip: Position {
-                    cursor: reader.cursor,
-                    checkpoint: reader.checkpoint.clone(),
-                },
+                tip: Position::of(reader),
                 published: 0,
                 failure: None,
             });
             let stop = CancellationToken::new();
-            let work = Arc::clone(self).run(unfiltered(reader), publisher);
+            let work = Arc::clone(self).run(for_all(reader), publisher);
             tokio::spawn(stop.clone().run_until_cancelled_owned(work));
             Feed {
                 window,
@@ -115,10 +77,19 @@ impl Feeds {
 
     async fn run(self: Arc<Self>, request: PullRequest, publisher: watch::Sender<Window>) {
         let mut pages = self.provider.subscribe(request);
+        let mut first_generation = None;
         let error = loop {
             match tokio::time::timeout(WINDOW_AGE, pages.next()).await {
                 Ok(Some(Ok(page))) => {
                     self.metrics.shared_reads.inc();
+                    let generation = page.audience.as_ref().map(|a| a.generation().to_owned());
+                    if *first_generation.get_or_insert_with(|| generation.clone()) != generation {
+                        // As after a restore, each stream reads for itself and joins a new feed.
+                        break Error::new(
+                            ErrorKind::HistoryDiverged,
+                            "the access rules have changed",
+                        );
+                    }
                     publisher.send_if_modified(|window| window.publish(page));
                 }
                 Ok(Some(Err(error))) => break from_backend(error),
@@ -138,11 +109,14 @@ pub(super) fn ended() -> Error {
     Error::new(ErrorKind::Unavailable, "the provider's subscription ended")
 }
 
-/// A request for all of the workspace from where `reader` is.
-pub(super) fn unfiltered(reader: &PullRequest) -> PullRequest {
-    PullRequest::new(Scope::new(&reader.scope.workspace), reader.cursor)
+/// A request for all of the workspace from where `reader` is. It reads as server code, so each
+/// page must say who may see it.
+fn for_all(reader: &PullRequest) -> PullRequest {
+    let mut request = PullRequest::new(Scope::new(&reader.scope.workspace), reader.cursor)
         .with_checkpoint(reader.checkpoint.clone())
-        .with_latest_only(reader.latest_only)
+        .with_latest_only(reader.latest_only);
+    request.wants_audience = true;
+    request
 }
 
 impl Window {
@@ -159,60 +133,16 @@ impl Window {
         if page.next_cursor <= self.tip.cursor {
             return false;
         }
-        let tip = Position {
-            cursor: page.next_cursor,
-            checkpoint: page.checkpoint.clone(),
-        };
-        let size = event::size(&page);
-        while self.bytes + size > WINDOW_BYTES
+        let frame = Frame::new(self.tip.clone(), self.published, page);
+        while self.bytes + frame.size > WINDOW_BYTES
             && let Some(oldest) = self.frames.pop_front()
         {
             self.bytes -= oldest.size;
         }
-        self.frames.push_back(Arc::new(Frame {
-            from: std::mem::replace(&mut self.tip, tip),
-            number: self.published,
-            size,
-            page,
-            encodings: Mutex::default(),
-        }));
-        self.bytes += size;
+        self.tip = frame.to.clone();
+        self.bytes += frame.size;
+        self.frames.push_back(Arc::new(frame));
         self.published += 1;
         true
-    }
-}
-
-impl Frame {
-    /// The event for `reader`, or none if it would have more changes than that asks for.
-    pub(super) async fn event(
-        &self,
-        reader: &PullRequest,
-        metrics: &Metrics,
-    ) -> Result<Option<Bytes>> {
-        let changes = self.page.changes.iter();
-        let selected: Vec<_> = changes.map(|change| reader.selects(change)).collect();
-        if selected.iter().filter(|is_in| **is_in).count() > reader.limit.max(1) {
-            return Ok(None);
-        }
-        let encode = || {
-            let mut page = self.page.clone();
-            page.changes.retain(|change| reader.selects(change));
-            // Boxed, because every open stream would carry room for this future.
-            Box::pin(event::changes(page, metrics))
-        };
-        let slot = self.slot(selected);
-        Ok(Some(slot.get_or_try_init(encode).await?.clone()))
-    }
-
-    fn slot(&self, selected: Vec<bool>) -> Slot {
-        let mut encodings = self.encodings.lock();
-        if let Some((_, slot)) = encodings.iter().find(|(known, _)| *known == selected) {
-            return Arc::clone(slot);
-        }
-        let slot = Arc::default();
-        if encodings.len() < ENCODINGS {
-            encodings.push((selected, Arc::clone(&slot)));
-        }
-        slot
     }
 }

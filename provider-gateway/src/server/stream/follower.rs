@@ -3,26 +3,38 @@
 //! A follower takes a frame of the feed only if the frame starts at the follower's own
 //! cursor *and* checkpoint. Otherwise it reads from the provider, which checks the
 //! checkpoint. So a stream cannot miss that the backend was restored.
+//!
+//! Under realms most frames have nothing for a given follower. It skips those without an
+//! event, so its cursor can be ahead of its device's.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::Stream;
-use synclane_core::{Error, ErrorKind, PullRequest, Result, Version};
+use synclane_core::{Error, ErrorKind, Page, PullRequest, Result, Version};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::event;
-use super::feed::{self, Feed, Feeds, Frame, Window};
+use super::feed::{self, Feed, Feeds, Window};
+use super::frame::{Frame, Offer, Position, Reader};
 use crate::server::failure::{Failure, from_backend};
 
 /// How long to wait for a feed that is at another position before reading from the provider.
 const FEED_TIMEOUT: Duration = Duration::from_secs(2);
+/// After skipping this many versions, a follower tells its device the cursor, because compaction
+/// waits for the cursor that the device reports.
+const MOST_SKIPPED: u64 = 10_000;
 
 pub(super) struct Follower {
     feeds: Arc<Feeds>,
+    /// Where the follower is, and for whom it reads.
     request: PullRequest,
+    /// Where its last event ended.
+    sent: Position,
+    /// The generation of the realms in that event, if it had realms.
+    generation: Option<String>,
     link: Option<Link>,
     last_read: Read,
 }
@@ -63,12 +75,14 @@ impl Follower {
     pub(super) async fn start(feeds: Arc<Feeds>, request: PullRequest) -> Result<(Self, Bytes)> {
         let mut follower = Self {
             feeds,
+            sent: Position::of(&request),
+            generation: None,
             request,
             link: None,
             last_read: Read::More,
         };
         let page = follower.read().await?;
-        let first = event::changes(page, &follower.feeds.metrics).await?;
+        let first = follower.send(page).await?;
         Ok((follower, first))
     }
 
@@ -84,6 +98,15 @@ impl Follower {
     }
 
     async fn advance(&mut self) -> Result<Option<Bytes>, Failure> {
+        let realms = self
+            .request
+            .realms
+            .as_ref()
+            .filter(|_| self.generation.is_some());
+        if self.last_read == Read::More && realms.is_some_and(|realms| !realms.backfill.is_empty())
+        {
+            return Ok(Box::pin(self.catch_up()).await?);
+        }
         if self.link.is_none() && self.last_read != Read::More {
             let feed = self.feeds.join(&self.request);
             let window = feed.window.clone();
@@ -99,13 +122,11 @@ impl Follower {
             return Ok(Box::pin(self.catch_up()).await?);
         };
         match link.step(&self.request, self.last_read) {
-            Step::Take(frame) => {
-                if let Some(event) = frame.event(&self.request, &self.feeds.metrics).await? {
-                    self.request.advance(&frame.page);
-                    self.last_read = Read::More;
-                    return Ok(Some(event));
-                }
-            }
+            Step::Take(frame) => match self.take(&frame).await? {
+                Offer::Event(event) => return Ok(Some(event)),
+                Offer::Nothing => return Ok(None),
+                Offer::MustPull => {}
+            },
             Step::Await(version) => {
                 link.passed(version).await;
                 self.last_read = Read::More;
@@ -125,43 +146,119 @@ impl Follower {
         Ok(Box::pin(self.catch_up()).await?)
     }
 
+    /// Moves to the end of `frame`, unless the follower must read that stretch itself.
+    async fn take(&mut self, frame: &Frame) -> Result<Offer> {
+        let skipped = frame
+            .from
+            .cursor
+            .get()
+            .saturating_sub(self.sent.cursor.get());
+        let reader = Reader {
+            request: &self.request,
+            generation: self.generation.as_deref(),
+            wants_cursor: skipped >= MOST_SKIPPED,
+        };
+        let offer = frame.offer(reader, &self.feeds.metrics).await?;
+        match offer {
+            Offer::MustPull => return Ok(offer),
+            Offer::Event(_) => self.sent = frame.to.clone(),
+            Offer::Nothing => {}
+        }
+        frame.to.apply_to(&mut self.request);
+        self.last_read = Read::More;
+        Ok(offer)
+    }
+
     async fn catch_up(&mut self) -> Result<Option<Bytes>> {
-        let page = self.read().await?;
+        let page = match self.read().await {
+            // A restore may have undone only what was skipped, and nothing that the device has.
+            Err(error)
+                if error.kind() == ErrorKind::HistoryDiverged
+                    && self.sent.cursor < self.request.cursor =>
+            {
+                self.sent.apply_to(&mut self.request);
+                self.read().await?
+            }
+            outcome => outcome?,
+        };
         match self.last_read {
             Read::Nothing => Ok(None),
-            _ => event::changes(page, &self.feeds.metrics).await.map(Some),
+            _ => self.send(page).await.map(Some),
         }
     }
 
-    async fn read(&mut self) -> Result<synclane_core::Page> {
-        let mut asked = self.request.clone();
-        if let Some(link) = &mut self.link {
-            let window = link.window.borrow();
-            link.outdated = window.published;
-            // While writes keep coming, the head is seldom where a frame starts.
-            // Versions have no gaps, so an unfiltered read can be made to end at the tip.
-            let gap = window.tip.cursor.get().saturating_sub(asked.cursor.get());
-            if let Ok(gap @ 1..) = usize::try_from(gap)
-                && gap <= asked.limit
-            {
-                asked = feed::unfiltered(&asked).with_limit(gap);
-            }
+    /// The event for the page that was just read.
+    async fn send(&mut self, mut page: Page) -> Result<Bytes> {
+        self.sent = Position::of(&self.request);
+        self.generation = generation(&page).map(String::from);
+        page.role = None;
+        event::changes(page, &self.feeds.metrics).await
+    }
+
+    /// Reads the next page from the provider, as the stream's user.
+    async fn read(&mut self) -> Result<Page> {
+        let page = match self.read_to_tip().await? {
+            Some(page) => page,
+            None => self.pull(self.request.clone()).await?,
+        };
+        let has_moved = page.next_cursor > self.request.cursor;
+        if page.has_more && !has_moved {
+            let message = "a page has more but its cursor did not move";
+            return Err(Error::new(ErrorKind::Backend, message));
         }
-        self.feeds.metrics.own_reads.inc();
-        let mut page = (self.feeds.provider.pull(asked).await).map_err(from_backend)?;
-        page.changes.retain(|change| self.request.selects(change));
-        self.last_read = match (page.next_cursor > self.request.cursor, page.has_more) {
-            (true, true) => Read::More,
-            (true, false) => Read::Head,
-            (false, false) => Read::Nothing,
-            (false, true) => {
-                let message = "a page has more but its cursor did not move";
-                return Err(Error::new(ErrorKind::Backend, message));
-            }
+        let has_backfill =
+            (page.realms.as_ref()).is_some_and(|realms| !realms.backfilled.is_empty());
+        self.last_read = if page.has_more || has_backfill {
+            Read::More
+        } else if has_moved || generation(&page) != self.generation.as_deref() {
+            Read::Head
+        } else {
+            Read::Nothing
         };
         self.request.advance(&page);
         Ok(page)
     }
+
+    /// Reads a page that ends where the feed is, if that can be done.
+    ///
+    /// While writes keep coming, the head is seldom where a frame starts. Without realms a user
+    /// sees every version, so a read with no filter can be made to end at the tip.
+    async fn read_to_tip(&mut self) -> Result<Option<Page>> {
+        let Some(link) = &mut self.link else {
+            return Ok(None);
+        };
+        let gap = {
+            let window = link.window.borrow();
+            link.outdated = window.published;
+            window
+                .tip
+                .cursor
+                .get()
+                .saturating_sub(self.request.cursor.get())
+        };
+        let gap = usize::try_from(gap).unwrap_or(usize::MAX);
+        if self.generation.is_some() || gap == 0 || gap > self.request.limit {
+            return Ok(None);
+        }
+        let mut asked = self.request.clone().with_limit(gap);
+        (asked.tables, asked.scope.project) = (None, None);
+        let mut page = self.pull(asked).await?;
+        page.changes.retain(|change| self.request.selects(change));
+        Ok(page.realms.is_none().then_some(page))
+    }
+
+    async fn pull(&self, request: PullRequest) -> Result<Page> {
+        self.feeds.metrics.own_reads.inc();
+        self.feeds
+            .provider
+            .pull(request)
+            .await
+            .map_err(from_backend)
+    }
+}
+
+fn generation(page: &Page) -> Option<&str> {
+    Some(&page.realms.as_ref()?.generation)
 }
 
 impl Link {

@@ -3,11 +3,13 @@
 //! All streams of a workspace share one [`feed`], which is one subscription to the
 //! provider whose pages are encoded once. Each stream has a [`follower`], which takes
 //! pages from the feed, and reads from the provider when it is new or has fallen behind.
+//! A [`frame`] decides what each stream may have of a page that was read for all.
 //! No stream has a queue. [`membership`] ends the streams of users who were removed.
 
 mod event;
 mod feed;
 mod follower;
+mod frame;
 mod membership;
 mod query;
 
@@ -21,7 +23,8 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
 use synclane_core::{
-    Error, ErrorKind, PullRequest, Result, SyncProvider, SystemClock, Timestamp, UserId, WallClock,
+    Error, ErrorKind, PullRequest, Result, SyncProvider, SystemClock, Timestamp, UserId, Version,
+    WallClock,
 };
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, MissedTickBehavior};
@@ -72,6 +75,16 @@ impl Streams {
         })
     }
 
+    /// The workspace's latest version, as a pull by the same caller shows it.
+    async fn head(&self, reader: &PullRequest) -> Result<Version> {
+        let provider = &self.feeds.provider;
+        match provider.pull(reader.clone().with_limit(1)).await?.head {
+            Some(head) => Ok(head),
+            // A provider that has realms always states the head.
+            None => provider.head(&reader.scope).await,
+        }
+    }
+
     /// Answers with a stream, for a caller who may read the workspace. With `from_now`, the
     /// stream starts at the head. It ends at the latest when `closed` is cancelled.
     pub(super) async fn open(
@@ -83,8 +96,7 @@ impl Streams {
     ) -> Result<Response, Failure> {
         let permit = self.acquire_permit(caller.user())?;
         if from_now {
-            let head = self.feeds.provider.head(&request.scope).await;
-            request.cursor = head.map_err(from_backend)?;
+            request.cursor = self.head(&request).await.map_err(from_backend)?;
         }
         let workspace = request.scope.workspace.clone();
         // A failure up to and including the first page is an HTTP error, and not an event.

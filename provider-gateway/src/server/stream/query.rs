@@ -2,7 +2,7 @@
 
 use axum::http::HeaderMap;
 use serde_json::{Value, json};
-use synclane_core::{Error, ErrorKind, Limits, PullRequest, Result, Scope, Version};
+use synclane_core::{Error, ErrorKind, PullRequest, RealmRequest, Result, Scope, Version};
 
 /// The request, and whether its cursor is to be the head.
 pub(in crate::server) fn parse_query(
@@ -29,12 +29,13 @@ pub(in crate::server) fn parse_query(
     if let Some(limit) = get("limit") {
         request.limit = limit.parse().map_err(|_| needs("limit", "a number"))?;
     }
-    if let Some(flag) = get("latestOnly") {
-        request.latest_only = flag
-            .parse()
-            .map_err(|_| needs("latestOnly", "true or false"))?;
-    }
-    Limits::check_pull(&request)?;
+    let flag = |name| {
+        let text = get(name).unwrap_or("false");
+        text.parse::<bool>()
+            .map_err(|_| needs(name, "true or false"))
+    };
+    request.latest_only = flag("latestOnly")?;
+    request.realms = flag("realms")?.then(RealmRequest::default);
 
     let resumed = headers.get("last-event-id").filter(|id| !id.is_empty());
     let resumed = resumed.map(|id| id.to_str().unwrap_or_default());
@@ -86,6 +87,12 @@ pub(in crate::server) fn parameters() -> Value {
             "The most changes in one event.",
         ),
         ("latestOnly", "query", "boolean", "Skip superseded changes."),
+        (
+            "realms",
+            "query",
+            "boolean",
+            "The reader understands realms, and has no subscriptions.",
+        ),
         (
             "Last-Event-ID",
             "header",

@@ -6,7 +6,7 @@ use serde_json::Value;
 use synclane_core::Page;
 use tower::ServiceExt;
 
-use super::{Server, send, soon};
+use super::{Server, send, soon, token};
 
 /// A stream, read without the client's help.
 pub(crate) struct Events {
@@ -27,7 +27,12 @@ impl Events {
     }
 
     pub(crate) async fn through(router: axum::Router, query: &str) -> Self {
-        let request = axum::http::Request::get(format!("/api/sync/stream?workspaceId=w&{query}"));
+        Self::of_user(router, "editor", query).await
+    }
+
+    pub(crate) async fn of_user(router: axum::Router, user: &str, query: &str) -> Self {
+        let request = axum::http::Request::get(format!("/api/sync/stream?workspaceId=w&{query}"))
+            .header("authorization", format!("Bearer {}", token(user)));
         let response = router.oneshot(request.body(Body::empty()).unwrap());
         let response = response.await.unwrap();
         assert_eq!(response.status(), 200);

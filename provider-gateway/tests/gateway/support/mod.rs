@@ -1,5 +1,6 @@
 mod events;
 mod proxy;
+pub(crate) mod realms;
 mod spy;
 
 use std::sync::Arc;
@@ -49,6 +50,14 @@ impl Server {
         for role in [Role::Owner, Role::Editor, Role::Viewer] {
             backend.admit(role.as_str(), role).await;
         }
+        Self::over(backend, auth, set).await
+    }
+
+    pub(crate) async fn over(
+        backend: Arc<Spy>,
+        auth: Auth,
+        set: impl FnOnce(GatewayBuilder) -> GatewayBuilder,
+    ) -> Self {
         let builder = Gateway::builder(backend.clone(), auth).with_membership_interval(BRIEF);
         let gateway = set(builder).build().unwrap();
         let (listener, url) = listen().await;

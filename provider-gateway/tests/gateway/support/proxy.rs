@@ -81,7 +81,8 @@ async fn relay(mut near: TcpStream, mut far: TcpStream, state: Arc<State>) -> st
             return Ok(());
         }
         state.bytes.fetch_add(bytes.len(), SeqCst);
-        if bytes.starts_with(b"GET /api/sync/stream") {
+        if bytes.starts_with(b"GET /api/sync/stream") || bytes.starts_with(b"POST /api/sync/stream")
+        {
             state.streams.fetch_add(1, SeqCst);
             stream_reads = Some(0);
         } else if let Some(reads) = &mut stream_reads {

@@ -1,4 +1,4 @@
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use synclane_core::storage::Heads;
@@ -15,6 +15,10 @@ pub(crate) struct Spy {
     /// Pushes wait while this is held.
     pub(crate) gate: tokio::sync::Mutex<()>,
     pub(crate) pushes: AtomicUsize,
+    /// Like a provider that knows nothing of audiences.
+    pub(crate) omits_audience: AtomicBool,
+    /// The pulls that were neither a caller's nor a feed's.
+    pub(crate) unchecked_pulls: AtomicUsize,
     pulls: AtomicUsize,
     fault: Mutex<Option<Error>>,
 }
@@ -57,7 +61,11 @@ impl SyncProvider for Spy {
         response
     }
 
-    async fn pull(&self, request: PullRequest) -> Result<Page> {
+    async fn pull(&self, mut request: PullRequest) -> Result<Page> {
+        if request.authority == Authority::Server && !request.wants_audience {
+            self.unchecked_pulls.fetch_add(1, SeqCst);
+        }
+        request.wants_audience &= !self.omits_audience.load(SeqCst);
         self.pulls.fetch_add(1, SeqCst);
         self.check()?;
         self.memory.pull(request).await
