@@ -90,7 +90,7 @@ impl SyncProvider for Fallback {
 
     fn subscribe(&self, mut request: PullRequest) -> PageStream<'_> {
         Box::pin(async_stream::try_stream! {
-            let (mut is_direct, mut is_first) = (true, true);
+            let (mut is_direct, mut is_first, mut generation) = (true, true, None);
             loop {
                 let mut pages = match is_direct {
                     true => self.direct.subscribe(request.clone()),
@@ -109,7 +109,7 @@ impl SyncProvider for Fallback {
                         None => return,
                     };
                     // Each provider begins with a page, but only the first of all may be idle.
-                    if is_first || page.next_cursor > request.cursor {
+                    if page.has_realm_news(&mut generation) || is_first || page.next_cursor > request.cursor {
                         is_first = false;
                         request.advance(&page);
                         yield page;

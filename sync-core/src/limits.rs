@@ -148,6 +148,7 @@ impl Limits {
         if let Some(RealmRequest {
             subscribed,
             backfill,
+            ..
         }) = &request.realms
         {
             at_most(

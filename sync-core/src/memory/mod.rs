@@ -175,6 +175,7 @@ impl RuleStore for MemoryProvider {
         let mut data = self.data.lock();
         let change = RuleChange::deliberate(data.rules.as_deref(), schema)?;
         data.change_rules(change, &self.own.schema);
+        self.heads.all_moved();
         Ok(())
     }
 

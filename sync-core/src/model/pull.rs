@@ -174,6 +174,15 @@ impl Page {
             audience: None,
         }
     }
+
+    /// Whether a subscription must deliver this page although its cursor has not moved: it brings
+    /// a backfill further, or is of another `generation` than the last page. Updates `generation`.
+    pub(crate) fn has_realm_news(&self, generation: &mut Option<String>) -> bool {
+        let for_user = self.realms.as_ref().map(|realms| &realms.generation);
+        let now = for_user.or(self.audience.as_ref().map(|all| &all.generation));
+        std::mem::replace(generation, now.cloned()).as_ref() != now
+            || (self.realms.as_ref()).is_some_and(|realms| !realms.backfilled.is_empty())
+    }
 }
 
 /// Tells a provider how far a device has read, so that compaction waits for it.

@@ -117,6 +117,10 @@ pub struct RealmRequest {
     /// The realms whose older records the device lacks, in the order in which to send them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub backfill: Vec<Backfill>,
+    /// Asks only for a checkpoint. The page of a user in a workspace with realms then has no
+    /// changes and moves the cursor by one, and its checkpoint does not depend on the head.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub probe: bool,
 }
 
 /// How far the records of one realm have been read.

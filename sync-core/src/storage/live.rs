@@ -92,23 +92,25 @@ fn pages<'a, P: SyncProvider + ?Sized>(
     mut listener: Option<Listener<'a>>,
 ) -> PageStream<'a> {
     Box::pin(async_stream::try_stream! {
-        let mut first = true;
+        let (mut first, mut generation) = (true, None);
         loop {
             if let Some(listener) = &mut listener {
                 listener.hints.mark_unchanged();
             }
             let page = provider.pull(request.clone()).await?;
             let (moved, has_more) = (page.next_cursor > request.cursor, page.has_more);
+            let is_backfilling = page.realms.as_ref().is_some_and(|realms| !realms.backfilled.is_empty());
             if has_more && !moved {
                 Err(Error::new(ErrorKind::Protocol, "a page has more but its cursor did not move"))?;
             }
-            if moved || first {
+            if page.has_realm_news(&mut generation) || moved || first {
                 first = false;
                 request.advance(&page);
                 yield page;
             }
+            let has_backfills = request.realms.as_ref().is_some_and(|realms| !realms.backfill.is_empty());
             match &mut listener {
-                _ if has_more => {}
+                _ if has_more || (has_backfills && is_backfilling) => {}
                 Some(listener) => drop(crate::time::timeout(poll_interval, listener.hints.changed()).await),
                 None => crate::time::sleep(poll_interval).await,
             }

@@ -70,6 +70,12 @@ impl<'a> RealmReader<'a> {
             }));
             return Ok(page);
         };
+        if asked.probe {
+            let (head, mut page) = (builder.head(), builder.finish());
+            page.next_cursor = head.min(self.request.cursor.next());
+            page.has_more = page.next_cursor < head;
+            return Ok(page);
+        }
         let (mut view, limit) = (View::new(user, asked), builder.limit());
         let mut page = self.read_log(builder, &mut view, lookups).await?;
         let mut realms = RealmPage {
