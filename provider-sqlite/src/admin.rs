@@ -1,16 +1,17 @@
-//! The provider's side of compaction and membership.
+//! The provider's side of compaction, membership and the stored access rules.
 
 use std::time::Duration;
 
 use async_trait::async_trait;
+use synclane_core::storage::RuleChange;
 use synclane_core::{
-    Compacted, Compaction, Limits, Member, Membership, Result, RetentionPolicy, Role, UserId,
-    WorkspaceId,
+    Compacted, Compaction, Limits, Member, Membership, Result, RetentionPolicy, Role, RuleStore,
+    Schema, UserId, WorkspaceId,
 };
 
 use crate::SqliteProvider;
 use crate::store::compaction::{CompactionRun, STEP_ROWS};
-use crate::store::{Store, Workspace, members};
+use crate::store::{Store, Workspace, members, rules};
 use crate::threads;
 
 /// The gap between two steps, in which other processes get the write lock.
@@ -86,5 +87,35 @@ impl Membership for SqliteProvider {
         let workspace = workspace.clone();
         let list = move |db: &_| members::list(db, &workspace);
         self.threads.read(list).await
+    }
+}
+
+#[async_trait]
+impl RuleStore for SqliteProvider {
+    async fn rules(&self) -> Result<Schema> {
+        RuleChange::decode(self.threads.read(rules::stored).await?.as_deref())
+    }
+
+    async fn set_rules(&self, schema: &Schema) -> Result<()> {
+        let schema = schema.clone();
+        let set = move |store: &mut Store| {
+            let stored = rules::stored(&store.db)?;
+            rules::change(
+                &store.db,
+                RuleChange::deliberate(stored.as_deref(), &schema)?,
+            )
+        };
+        self.threads.write(1, set).await?;
+        self.heads.all_moved();
+        Ok(())
+    }
+
+    async fn reindex(&self, workspace: &WorkspaceId) -> Result<()> {
+        let (name, own) = (workspace.clone(), self.rules.clone());
+        let reindex = move |store: &mut Store| {
+            let (db, rules) = (&store.db, rules::in_force(&store.db, &own)?);
+            rules::reindex(db, &Workspace::load(db, &name)?, &rules.schema)
+        };
+        self.threads.write(1, reindex).await
     }
 }

@@ -51,7 +51,8 @@ impl SqliteBuilder {
     /// Checks operations against `schema`. By default any table is allowed and no delete cascades.
     ///
     /// If its references differ from those that the file was last opened with,
-    /// opening indexes the records anew.
+    /// opening indexes the records anew. The same goes for its realms. Opening fails if its
+    /// access rules may allow more than [those that are stored](synclane_core::RuleStore).
     pub fn with_schema(mut self, schema: Schema) -> Self {
         self.rules.schema = schema;
         self

@@ -16,7 +16,7 @@ const APPLICATION_ID: i32 = 0x5379_6E42;
 /// Entry `n` takes a file from format `n` to `n + 1`. Released ones never change.
 pub(crate) const MIGRATIONS: &[&str] = &[
     include_str!("../migrations/0001_initial.sql"),
-    include_str!("../migrations/0002_replaced_writes.sql"),
+    include_str!("../migrations/0002_replaced_writes_and_realms.sql"),
 ];
 
 const FORMAT: i64 = MIGRATIONS.len() as i64;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use synclane_core::storage::Heads;
+use synclane_core::storage::{Heads, RulesInForce};
 use synclane_core::{
     Capability, Compaction, CursorReport, Error, ErrorKind, Gauge, Health, Limits, Membership,
-    Mode, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope,
-    SyncProvider, Version,
+    Mode, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result,
+    RuleStore, Scope, SyncProvider, Version,
 };
 
 use crate::error::DbResult;
@@ -29,8 +29,9 @@ const POLL_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Clone)]
 pub struct SqliteProvider {
     pub(crate) options: Arc<SqliteBuilder>,
+    pub(crate) rules: Arc<RulesInForce>,
     pub(crate) threads: Arc<Threads>,
-    heads: Arc<Heads>,
+    pub(crate) heads: Arc<Heads>,
 }
 
 impl SqliteProvider {
@@ -66,6 +67,7 @@ impl SqliteProvider {
         let heads = Arc::<Heads>::default();
         let threads = Threads::start(store, readers.collect::<DbResult<_>>()?, heads.clone())?;
         Ok(Self {
+            rules: Arc::new(RulesInForce::new(options.rules.clone())),
             options: Arc::new(options),
             threads: Arc::new(threads),
             heads,
@@ -110,16 +112,19 @@ impl SyncProvider for SqliteProvider {
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
         // Check the batch here, so that a bad one neither waits in the queue nor fails a shared commit.
         self.options.rules.limits.check_batch(&request)?;
-        let (options, rows) = (self.options.clone(), request.ops.len());
-        let push =
-            move |store: &mut Store| store.push(&options.rules, &request, options.clock.now());
+        let (rules, clock, rows) = (
+            self.rules.clone(),
+            self.options.clock.clone(),
+            request.ops.len(),
+        );
+        let push = move |store: &mut Store| store.push(&rules, &request, clock.now());
         self.threads.write(rows, push).await
     }
 
     #[tracing::instrument(level = "debug", skip_all, fields(cursor = %request.cursor))]
     async fn pull(&self, request: PullRequest) -> Result<Page> {
-        let limits = self.options.rules.limits;
-        let pull = move |db: &_| store::pull(db, &request, &limits);
+        let rules = self.rules.clone();
+        let pull = move |db: &_| store::pull(db, &request, &rules);
         self.threads.read(pull).await
     }
 
@@ -128,10 +133,19 @@ impl SyncProvider for SqliteProvider {
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
-        let newer = [Capability::ReplacedWrites, Capability::Safeguards];
-        Ok(ProviderInfo::new("sqlite", Mode::Direct)
+        let newer = [
+            Capability::ReplacedWrites,
+            Capability::Safeguards,
+            Capability::Realms,
+        ];
+        let mut info = ProviderInfo::new("sqlite", Mode::Direct)
             .with_limits(self.options.rules.limits)
-            .with_capabilities(Capability::STANDARD.into_iter().chain(newer)))
+            .with_capabilities(Capability::STANDARD.into_iter().chain(newer));
+        // Pushes and pulls report it if the file cannot be read.
+        let stored = self.threads.read(store::rules::stored).await;
+        info.has_access_rules =
+            matches!(stored, Ok(Some(_))) || self.options.rules.schema.has_access_rules();
+        Ok(info)
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {
@@ -188,6 +202,10 @@ impl SyncProvider for SqliteProvider {
     }
 
     fn membership(&self) -> Option<&dyn Membership> {
+        Some(self)
+    }
+
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
         Some(self)
     }
 

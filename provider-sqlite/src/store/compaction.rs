@@ -6,7 +6,7 @@ use synclane_core::{Compacted, RetentionPolicy, Timestamp, Version, WorkspaceId}
 use super::index::{Hasher, KEYS};
 use super::log::text;
 use super::workspace::{Workspace, version_at};
-use super::{devices, receipts, tail};
+use super::{access, devices, receipts, tail};
 use crate::error::DbResult;
 
 /// The most that one step removes.
@@ -89,7 +89,7 @@ impl CompactionRun {
     }
 
     /// Removes what `step` found and moves the horizon past it. The search ran on an
-    /// older snapshot, so the devices and each row are last_poll at again.
+    /// older snapshot, so the devices and each row are checked again.
     pub(crate) fn remove(&self, db: &Connection, step: &Step) -> DbResult<Compacted> {
         let workspace = Workspace::load(db, &self.name)?;
         let reached = step
@@ -147,7 +147,7 @@ impl CompactionRun {
         Ok(done)
     }
 
-    /// Removes some of the expired receipts and commits, and says whether that was all.
+    /// Removes some of the expired receipts, commits and lost roles, and says whether that was all.
     pub(crate) fn expire(&self, db: &Connection) -> DbResult<bool> {
         let workspace = Workspace::load(db, &self.name)?;
         // The commit at the horizon stays, so that cursors below it still get a checkpoint.
@@ -162,6 +162,7 @@ impl CompactionRun {
                  )",
             )?
             .execute([workspace.start(), workspace.position(expired), limit.into()])?;
-        Ok(receipts.max(commits) < STEP_ROWS)
+        let roles = access::expire(db, &workspace, limit)?;
+        Ok(receipts.max(commits).max(roles) < STEP_ROWS)
     }
 }

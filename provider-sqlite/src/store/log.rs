@@ -13,7 +13,7 @@ macro_rules! select_changes {
     ($rest:literal) => {
         concat!(
             "SELECT log.position, table_name, log.key, project, device, op_id, hlc, clock, payload,
-                    group_id, user, committed_at, changed_fields, replaced ",
+                    group_id, user, committed_at, changed_fields, replaced, realm, left_realm ",
             $rest
         )
     };
@@ -24,7 +24,7 @@ macro_rules! select_records {
     ($rest:literal) => {
         concat!(
             "SELECT log.position, table_name, log.key, project, device, op_id, hlc, clock, payload,
-                    history, user ",
+                    history, user, realm ",
             $rest
         )
     };
@@ -46,6 +46,8 @@ pub(super) fn read_change(row: &Row<'_>) -> DbResult<Change> {
     change.committed_at = row.get::<_, Option<_>>(11)?.map(Timestamp::from_millis);
     change.changed_fields = read_names(row, 12)?;
     change.replaced = ReplacedWrite::decode_list(optional_text(row, 13)?)?;
+    change.realm = optional_text(row, 14)?.map(Into::into);
+    change.left_realm = optional_text(row, 15)?.map(Into::into);
     Ok(change)
 }
 
@@ -58,6 +60,7 @@ pub(super) fn read_record(row: &Row<'_>) -> DbResult<(RecordKey, Record)> {
     record.project = optional_text(row, 3)?.map(Into::into);
     record.history = History::decode(optional_text(row, 9)?)?;
     record.set_logged_user(optional_text(row, 10)?.map(Into::into));
+    record.realm = optional_text(row, 11)?.map(Into::into);
     Ok((read_key(row, 1)?, record))
 }
 
@@ -87,8 +90,8 @@ pub(super) fn append(
     let mut insert = db.prepare_cached(
         "INSERT INTO log (position, table_name, key, project, device, op_id, hlc, clock,
                           is_receipt, group_id, user, committed_at, changed_fields, payload,
-                          replaced)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                          replaced, realm, left_realm)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?;
     for (change, is_receipt) in changes.iter().zip(is_receipt) {
         insert.execute(params![
@@ -107,6 +110,8 @@ pub(super) fn append(
             change.changed_fields.as_deref().map(encode_names),
             change.payload.as_ref().map(Payload::as_str),
             ReplacedWrite::encode_list(&change.replaced),
+            change.realm.as_ref().map(|id| id.as_str()),
+            change.left_realm.as_ref().map(|id| id.as_str()),
         ])?;
     }
     Ok(())

@@ -4,6 +4,7 @@
 //! Every function here runs inside its caller's transaction and trusts nothing
 //! from an earlier one, since other processes write too.
 
+mod access;
 pub(crate) mod compaction;
 pub(crate) mod devices;
 mod index;
@@ -12,13 +13,16 @@ mod log;
 pub(crate) mod members;
 mod pull;
 mod push;
+mod realms;
 mod receipts;
+pub(crate) mod rules;
 mod tail;
 mod workspace;
 
 use std::collections::HashSet;
 
 use rusqlite::Connection;
+use synclane_core::storage::RuleChange;
 use synclane_core::{Schema, WorkspaceId};
 
 use self::links::Links;
@@ -37,14 +41,19 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Takes over `db`, and rebuilds its index of references if `schema` has other ones.
+    /// Takes over `db`. It stores the access rules of `schema`, and rebuilds the index of
+    /// references if `schema` has other ones.
     pub(crate) fn new(mut db: Connection, schema: &Schema) -> DbResult<Self> {
         let mut links = Links::default();
         links.refresh(&db)?;
-        // A process that opens the file with no schema leaves the indexed references as they are.
-        if !schema.is_empty() && !links.matches(schema) {
+        let rule_change = |db: &Connection| {
+            DbResult::Ok(RuleChange::at_start(rules::stored(db)?.as_deref(), schema)?)
+        };
+        // A process that opens the file with no schema leaves both as they are.
+        if rule_change(&db)?.is_some() || (!schema.is_empty() && !links.matches(schema)) {
             let transaction =
                 db.transaction_with_behavior(rusqlite::TransactionBehavior::Immediate)?;
+            rules::change(&transaction, rule_change(&transaction)?)?;
             links.rebuild_for(&transaction, schema)?;
             transaction.commit()?;
         }

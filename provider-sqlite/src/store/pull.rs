@@ -1,9 +1,11 @@
+use futures_util::FutureExt;
 use rusqlite::{Connection, Row};
-use synclane_core::storage::{Commit, PageBuilder};
-use synclane_core::{Limits, Page, PullRequest};
+use synclane_core::storage::{Commit, PageBuilder, RealmReader, RulesInForce};
+use synclane_core::{Page, PullRequest};
 
 use super::Workspace;
 use super::log::{optional_text, read_change, select_changes, text};
+use super::realms::Lookups;
 use crate::error::DbResult;
 
 const ALL: &str =
@@ -15,13 +17,38 @@ const LATEST: &str = select_changes!(
      WHERE records.position > ? AND records.position <= ? ORDER BY records.position"
 );
 
-pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> DbResult<Page> {
-    let workspace = Workspace::load(db, &request.scope.workspace)?;
-    let mut builder = PageBuilder::new(request, limits, workspace.head(), workspace.horizon)?;
+pub(crate) fn pull(db: &Connection, request: &PullRequest, rules: &RulesInForce) -> DbResult<Page> {
+    let rules = super::rules::in_force(db, rules)?;
+    let reader = RealmReader::new(&rules, request)?;
+    let workspace = &Workspace::load(db, &request.scope.workspace)?;
+    let builder = PageBuilder::new(request, &rules.limits, workspace.head(), workspace.horizon)?;
     if let Some(version) = Commit::version_to_verify(request)? {
         Commit::verify(request, workspace.commit_at(db, version)?)?;
     }
 
+    let mut page = match reader {
+        Some(reader) => {
+            let lookups = &mut Lookups { db, workspace };
+            let reading = reader.read(builder, workspace.generation, lookups);
+            reading
+                .now_or_never()
+                .expect("the look-ups block, and never wait")?
+        }
+        None => read_all(db, workspace, request, builder)?,
+    };
+    let end = Commit::checkpoint_version(request, &page);
+    let commit = workspace.commit_at(db, end)?;
+    page.checkpoint = commit.and_then(|commit| commit.checkpoint(end));
+    Ok(page)
+}
+
+/// The page for a reader who may see everything.
+fn read_all(
+    db: &Connection,
+    workspace: &Workspace,
+    request: &PullRequest,
+    mut builder: PageBuilder<'_>,
+) -> DbResult<Page> {
     let mut statement = db.prepare_cached(if request.latest_only { LATEST } else { ALL })?;
     let mut rows = statement.query([workspace.position(request.cursor), workspace.end()])?;
     while let Some(row) = rows.next()? {
@@ -29,12 +56,7 @@ pub(crate) fn pull(db: &Connection, request: &PullRequest, limits: &Limits) -> D
             break;
         }
     }
-
-    let mut page = builder.finish();
-    let end = Commit::checkpoint_version(request, &page);
-    let commit = workspace.commit_at(db, end)?;
-    page.checkpoint = commit.and_then(|commit| commit.checkpoint(end));
-    Ok(page)
+    Ok(builder.finish())
 }
 
 /// Applies the request's filters to a raw row, so that excluded rows need not be decoded.

@@ -1,23 +1,24 @@
 //! Loading what the planner asks for, and storing what it decides.
 
 use rusqlite::Connection;
-use synclane_core::storage::{Planner, Rules, Wanted};
+use synclane_core::storage::{Planner, RulesInForce, Wanted};
 use synclane_core::{PushRequest, PushResponse, Timestamp};
 
 use super::index::{Hasher, KEYS, OPS};
 use super::tail::{Tail, versions};
-use super::{Store, Workspace, links, log, receipts};
+use super::{Store, Workspace, access, links, log, receipts};
 use crate::error::DbResult;
 
 impl Store {
     pub(crate) fn push(
         &mut self,
-        rules: &Rules,
+        rules: &RulesInForce,
         request: &PushRequest,
         now: Timestamp,
     ) -> DbResult<PushResponse> {
         let (db, name) = (&self.db, &request.scope.workspace);
-        let mut planner = Planner::new(rules, request.clone())?;
+        let rules = super::rules::in_force(db, rules)?;
+        let mut planner = Planner::new(&rules, request.clone())?;
         let mut workspace = Workspace::load(db, name)?;
         let hasher = Hasher::load(db)?;
         let mut tail = self.tails.take(db, &workspace, hasher)?;
@@ -41,6 +42,7 @@ impl Store {
             workspace.add_commit(db, commit)?;
             log::append(db, &workspace, &plan.changes, &is_receipt)?;
             log::mark_latest(db, &workspace, &plan.records)?;
+            access::store(db, &workspace, &plan.access)?;
             self.links.refresh(db)?;
             self.links.update(db, &workspace, hasher, &plan.records)?;
             self.moved.insert(name.clone());
@@ -59,7 +61,7 @@ impl Store {
     }
 }
 
-/// Hands `planner` those of the wanted records and receipts that exist.
+/// Hands `planner` those of the wanted records, receipts and grants that exist.
 fn load(
     db: &Connection,
     workspace: &Workspace,
@@ -83,6 +85,9 @@ fn load(
         if let Some(receipt) = ops.find(hash, versions(&tail.ops, hash), at)? {
             planner.add_receipt(receipt);
         }
+    }
+    for entry in access::load(db, workspace, &wanted.access)? {
+        planner.add_access(entry);
     }
     Ok(())
 }

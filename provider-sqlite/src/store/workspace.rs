@@ -17,18 +17,22 @@ pub(crate) struct Workspace {
     pub(super) horizon: Version,
     /// Where the indexes end and the [tail](super::tail) begins.
     pub(super) indexed: Version,
+    pub(super) generation: i64,
     pub(crate) last_commit: Option<Commit>,
 }
 
 impl Workspace {
     pub(crate) fn load(db: &Connection, name: &WorkspaceId) -> DbResult<Self> {
         let found = db
-            .prepare_cached("SELECT id, horizon, indexed FROM workspaces WHERE name = ?")?
+            .prepare_cached(
+                "SELECT id, horizon, indexed, generation FROM workspaces WHERE name = ?",
+            )?
             .query_row([name.as_str()], |row| {
                 Ok(Self {
                     id: row.get(0)?,
                     horizon: Version::from_i64(row.get(1)?),
                     indexed: Version::from_i64(row.get(2)?),
+                    generation: row.get(3)?,
                     last_commit: None,
                 })
             });
