@@ -62,3 +62,60 @@ CREATE TABLE sync$receipts (
     answer     TEXT NOT NULL,
     PRIMARY KEY (client, sequence)
 ) WITHOUT ROWID;
+
+-- The realm of the confirmed change. Null for a record that every member reads.
+ALTER TABLE sync$records ADD COLUMN realm TEXT;
+ALTER TABLE sync$staging ADD COLUMN realm TEXT;
+ALTER TABLE sync$missing ADD COLUMN realm TEXT;
+CREATE INDEX sync$records_by_realm ON sync$records (realm) WHERE realm IS NOT NULL;
+
+-- The user's role in each realm. A rescan gathers its own rows, which are `staged`. Only those
+-- can have no role.
+CREATE TABLE sync$realms (
+    staged    INTEGER NOT NULL,
+    realm     TEXT NOT NULL,
+    role      TEXT,
+    -- The server's version since which the user has had a role, or has had none.
+    since     INTEGER NOT NULL,
+    -- The cursor when the server last spoke of this realm.
+    known_at  INTEGER NOT NULL,
+    -- The role that the application has been told of.
+    announced TEXT,
+    PRIMARY KEY (staged, realm)
+) WITHOUT ROWID;
+CREATE INDEX sync$unannounced ON sync$realms (staged) WHERE role IS NOT announced;
+
+-- The realms whose older records are yet to be read, each with the version reached.
+CREATE TABLE sync$backfills (
+    realm TEXT PRIMARY KEY,
+    after INTEGER NOT NULL
+) WITHOUT ROWID;
+
+-- The records that a realm had on this device when its backfill began, and that have not come again.
+CREATE TABLE sync$unchecked (
+    tbl     TEXT NOT NULL,
+    key     TEXT NOT NULL,
+    realm   TEXT NOT NULL,
+    version INTEGER NOT NULL,
+    PRIMARY KEY (tbl, key)
+) WITHOUT ROWID;
+
+-- By the first record of the realm. A subscription lasts while it is `kept`, and at least `until`.
+CREATE TABLE sync$subscriptions (
+    tbl    TEXT NOT NULL,
+    key    TEXT NOT NULL,
+    kept   INTEGER NOT NULL,
+    until  INTEGER NOT NULL,
+    -- Null while the device does not have that first record.
+    realm  TEXT,
+    loaded INTEGER NOT NULL,
+    PRIMARY KEY (tbl, key)
+) WITHOUT ROWID;
+
+-- Records that the device no longer syncs, but still has in its outbox's history.
+CREATE TABLE sync$dropped (
+    tbl   TEXT NOT NULL,
+    key   TEXT NOT NULL,
+    realm TEXT NOT NULL,
+    PRIMARY KEY (tbl, key)
+) WITHOUT ROWID;

@@ -74,6 +74,7 @@ pub use model::event::Event;
 pub use model::filter::Filter;
 pub use model::missing::{MissingRecord, NewServer};
 pub use model::options::Durability;
+pub use model::realms::{Permissions, RealmSubscription};
 pub use model::rows::Rows;
 pub use model::status::{Connection, Problem, Run, ScanProgress, ScanReason, Status};
 pub use model::verification::{Difference, Verification};

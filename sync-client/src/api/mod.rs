@@ -8,6 +8,7 @@ pub(crate) mod live;
 pub(crate) mod missing;
 pub(crate) mod outbox;
 pub(crate) mod query;
+mod realms;
 pub(crate) mod replica;
 pub(crate) mod session;
 mod steps;

@@ -10,6 +10,7 @@ use super::waiting::{block_on, waiting_for};
 use crate::api::collection::{self, Listing};
 use crate::api::{query, transaction};
 use crate::model::entry::EntryId;
+use crate::model::realms::Permissions;
 use crate::model::rows::Rows;
 
 /// The records of one table, as values of `T`. Cheap to clone.
@@ -56,12 +57,19 @@ impl<T> Collection<T> {
         fn patch[F: Serialize + ?Sized](self: &Self, key: &str, fields: &F) -> WriteHandle;
         fn apply(self: &Self, key: &str, patch: Patch) -> WriteHandle;
         fn delete(self: &Self, key: &str) -> WriteHandle;
+        fn permissions(self: &Self, key: &str) -> Permissions;
+    }
+
+    /// What the user may do with the record under `key` now, and again whenever that changes.
+    pub fn watch_permissions(&self, key: &str) -> Live<Result<Permissions>> {
+        Live(self.0.watch_permissions(key))
     }
 }
 
 impl<T: Serialize> Collection<T> {
     waiting_for! { Collection:
         fn put(self: &Self, key: &str, value: &T) -> WriteHandle;
+        fn can_put(self: &Self, key: &str, value: &T) -> bool;
     }
 }
 

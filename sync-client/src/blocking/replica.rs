@@ -1,6 +1,7 @@
 //! The handle through which an application does everything.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use synclane_core::{DeviceId, Hlc, Payload, Result, Schema, SyncProvider, UserId, WorkspaceId};
 
@@ -15,6 +16,7 @@ use crate::model::conflict::{Conflict, Resolution};
 use crate::model::event::Event;
 use crate::model::filter::Filter;
 use crate::model::missing::NewServer;
+use crate::model::realms::RealmSubscription;
 use crate::model::status::{Run, Status};
 use crate::model::verification::Verification;
 
@@ -127,6 +129,11 @@ impl Replica {
         Live(self.0.watch_status())
     }
 
+    /// The subscriptions to realms now, and again whenever they change.
+    pub fn watch_subscriptions(&self) -> Live<Result<Vec<RealmSubscription>>> {
+        Live(self.0.watch_subscriptions())
+    }
+
     /// What this process does from now on, until the replica is closed.
     pub fn events(&self) -> Live<Event> {
         Live(self.0.events())
@@ -155,6 +162,11 @@ impl Replica {
         fn accept_new_server(self: &Self, decision: NewServer) -> ();
         fn filter(self: &Self) -> Filter;
         fn set_filter(self: &Self, filter: Filter) -> ();
+        fn subscribe(self: &Self, table: &str, key: &str) -> ();
+        fn subscribe_for(self: &Self, table: &str, key: &str, duration: Duration) -> ();
+        fn unsubscribe(self: &Self, table: &str, key: &str, linger: Duration) -> ();
+        fn subscription_loaded(self: &Self, table: &str, key: &str) -> ();
+        fn subscriptions(self: &Self) -> Vec<RealmSubscription>;
         fn verify(self: &Self, provider: &dyn SyncProvider) -> Verification;
         fn repair(self: &Self, provider: &dyn SyncProvider) -> Run;
         fn status(self: &Self) -> Status;

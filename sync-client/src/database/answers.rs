@@ -155,7 +155,15 @@ fn whole(current: Option<Change>) -> Option<Change> {
 
 /// Keeps a logged write in sight where a filter or a scan kept its echo away. The
 /// scan that is due before the record counts as whole puts the rest of it right.
-fn confirm_unseen(w: &Writer, entry: &OutboxEntry, version: Version) -> Result<()> {
+///
+/// With realms, the write may have put its record out of the user's sight, so nothing is kept.
+fn confirm_unseen(w: &mut Writer, entry: &OutboxEntry, version: Version) -> Result<()> {
+    if w.progress().realms.is_some() {
+        let reading = Some(entry.write.revision.hlc.clone());
+        let last_echo = w.progress().last_echo.clone().max(reading);
+        w.set(|progress| &mut progress.last_echo, last_echo);
+        return Ok(());
+    }
     let (mut record, progress) = (records::by_key(&w.db, &entry.write.key)?, w.progress());
     let is_followed = progress.scan.is_none()
         && progress

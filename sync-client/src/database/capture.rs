@@ -3,7 +3,7 @@
 use synclane_core::{Error, ErrorKind, GroupId, Limits, Payload, RecordKey, Result};
 
 use super::writer::Writer;
-use super::{entries, folding, missing, overlay};
+use super::{entries, folding, missing, overlay, permissions};
 use crate::model::entry::{EntryId, EntryState};
 use crate::model::event::Event;
 use crate::model::options::WriteOptions;
@@ -70,6 +70,8 @@ pub(crate) fn capture(
     group.iter().for_each(|group| group.enrol(&mut entry));
     let after = entry.write.apply_to(record.visible.as_ref())?;
     let size = check_write(w, &entry, after.as_ref())?;
+    let sides = [record.visible.as_ref(), after.as_ref()];
+    permissions::check(&w.db, &w.schema, w.progress(), &key, sides)?;
     let mut awaited = named_waits(w, &options.after)?;
     let fold = match recent
         .first()

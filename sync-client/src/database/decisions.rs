@@ -109,11 +109,7 @@ pub(crate) fn discard(w: &mut Writer, id: i64) -> Result<()> {
 /// has seen the server's record. The server's answer to the old one is final.
 pub(crate) fn resolve(w: &mut Writer, key: &RecordKey, resolution: Resolution) -> Result<()> {
     let record = records::by_key(&w.db, key)?;
-    let sides = Sides::of(
-        &record,
-        outbox::of_record(&w.db, record.id)?,
-        w.progress().position.cursor,
-    )?;
+    let sides = Sides::of(&record, outbox::of_record(&w.db, record.id)?, w.progress())?;
     let Sides {
         entries: mut dropped,
         mine,

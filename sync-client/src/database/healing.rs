@@ -1,6 +1,8 @@
 //! Puts the outbox right after the server's history has changed.
 
-use synclane_core::Result;
+use std::collections::HashSet;
+
+use synclane_core::{ErrorCode, Page, Result};
 
 use super::writer::Writer;
 use super::{entries, outcomes, overlay, upkeep};
@@ -56,6 +58,46 @@ pub(super) fn heal(w: &mut Writer) -> Result<()> {
     }
     // A member that a resolution wrote anew was never sent, and must stay with the rest.
     queue::spread_recovery_priority(&w.db)
+}
+
+/// Devices heal in no order, so a write may be refused for want of a grant or a parent that another
+/// device has yet to send again. This queues such a write once more when `page` brings either.
+pub(super) fn retry_refused(w: &mut Writer, page: &Page) -> Result<()> {
+    let Some(realms) = page
+        .realms
+        .as_ref()
+        .filter(|_| w.counters.of(EntryState::Failed) > 0)
+    else {
+        return Ok(());
+    };
+    let has_gained = realms.access.iter().any(|change| change.role.is_some());
+    let arrived = page.changes.iter().chain(&realms.records);
+    let arrived = HashSet::<_>::from_iter(arrived.map(|change| change.record_key()));
+    let mut failed = queue::failed_healing(&w.db)?;
+    failed.retain(|entry| {
+        matches!(
+            entry.details.code,
+            Some(ErrorCode::Unauthorized | ErrorCode::NotFound)
+        )
+    });
+    let may_pass = |entry: &OutboxEntry| {
+        let parents = entry.write.parents(&w.schema, entry.write.payload());
+        has_gained || parents.iter().any(|parent| arrived.contains(parent))
+    };
+    // One that passes may be what the others need.
+    if !failed.iter().any(may_pass) {
+        return Ok(());
+    }
+    for entry in &failed {
+        outcomes::requeue_unit(w, entry.unit, true)?;
+    }
+    for id in failed.iter().map(|entry| entry.id) {
+        if let Some(mut entry) = outbox::by_id(&w.db, id)? {
+            entry.details.healing = true;
+            outbox::save_state(&w.db, &entry)?;
+        }
+    }
+    Ok(())
 }
 
 /// Queues an entry again. Unless it `must` go, a confirmed one that the server has stays as it is.

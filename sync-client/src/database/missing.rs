@@ -123,6 +123,12 @@ pub(super) fn stop_waiting(w: &mut Writer, key: &RecordKey) -> Result<()> {
     })
 }
 
+/// The user may no longer read the record. Its edits go to the server, which refuses them.
+pub(super) fn evict(w: &mut Writer, key: &RecordKey) -> Result<()> {
+    stop_waiting(w, key)?;
+    find(w, key)?.map_or(Ok(()), |kept| remove(w, &kept))
+}
+
 /// Queues the record as a new write, which replaces what the server has.
 pub(crate) fn put_back(w: &mut Writer, key: &RecordKey) -> Result<()> {
     enqueue(w, key, false)

@@ -4,12 +4,14 @@
 //! the database may close. So it gathers its steps, [previews](preview) what they would do, and
 //! sends them all at the end, together with checks of what it has read.
 
+use std::time::Duration;
+
 use synclane_core::{Error, ErrorKind, Patch, Payload, RecordKey, Result};
 use uuid::Uuid;
 
 use super::capture::{self, Captured, Group};
 use super::writer::{Db, Writer};
-use super::{calls, decisions, history, missing, scan};
+use super::{calls, decisions, history, missing, scan, subscriptions};
 use crate::model::call::Call;
 use crate::model::conflict::Resolution;
 use crate::model::mutation::{
@@ -44,6 +46,18 @@ fn run(w: &mut Writer, method: Method) -> Result<String> {
         Method::ForgetAll {} => return Ok(missing::for_all(w, missing::forget)?.to_string()),
         Method::SetSetting { name, value } => meta::set_setting(&w.db, &name, &value)?,
         Method::SetFilter(filter) => scan::set_filter(w, filter)?,
+        Method::Subscribe {
+            table,
+            key,
+            duration,
+        } => {
+            let duration = duration.map(Duration::from_millis);
+            subscriptions::subscribe(w, &RecordKey::new(table, key), duration)?;
+        }
+        Method::Unsubscribe { table, key, linger } => {
+            let linger = Duration::from_millis(linger);
+            subscriptions::unsubscribe(w, &RecordKey::new(table, key), linger)?;
+        }
         Method::AcceptNewServer { decision } => history::accept_new_server(w, decision)?,
         Method::Resolve {
             table,

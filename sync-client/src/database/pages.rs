@@ -3,11 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use synclane_core::{Change, Page, RecordKey, Result, Version};
+use synclane_core::{Backfill, Change, Page, PullRequest, RecordKey, Result, Version};
 
 use super::scan::{self, Server};
 use super::writer::Writer;
-use super::{clones, entries, folding, losses, missing, outcomes, overlay};
+use super::{
+    clones, entries, folding, healing, losses, missing, outcomes, overlay, realms, subscriptions,
+};
 use crate::model::event::Event;
 use crate::model::status::ScanReason;
 use crate::rules::bases::Rebase;
@@ -17,10 +19,22 @@ use crate::rules::record::{Confirmed, Record};
 use crate::storage::{outbox, records};
 
 /// What a page was the answer to.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Asked {
     pub(crate) cursor: Version,
     pub(crate) epoch: u64,
+    pub(crate) backfill: Vec<Backfill>,
+}
+
+impl Asked {
+    pub(crate) fn by(request: &PullRequest, epoch: u64) -> Self {
+        let realms = request.realms.iter();
+        Self {
+            cursor: request.cursor,
+            epoch,
+            backfill: realms.flat_map(|realms| realms.backfill.clone()).collect(),
+        }
+    }
 }
 
 /// What became of a page.
@@ -45,8 +59,15 @@ pub(crate) fn apply(
     }
     protocol::check_page(asked.cursor, &page)?;
 
+    if realms::notice_rules(w, &page)? && !asked.cursor.is_zero() {
+        scan::begin(w, ScanReason::RulesChanged)?;
+        return Ok(Applied::Restart);
+    }
+    protocol::check_backfill(asked.cursor, &asked.backfill, &page)?;
+
     // Tombstones that this reader never saw may be gone. A scan cares only for
     // those of deletes made after it began.
+    let progress = w.progress();
     let horizon = page.horizon.unwrap_or_default();
     let began_at = progress.scan.as_ref().and_then(|scan| scan.began_at);
     if !asked.cursor.is_zero() && horizon > asked.cursor.max(began_at.unwrap_or_default()) {
@@ -58,14 +79,21 @@ pub(crate) fn apply(
         scan::begin_in_place(w, horizon);
     }
 
-    prepare_changes(w, asked.cursor, &mut page)?;
+    prepare_changes(w, asked.cursor, &mut page.changes)?;
     let position = w.progress().reading_at().after(&page, w.now);
     if w.progress().is_staging() {
         scan::stage(w, &page, position)?;
+        realms::follow(w, &page)?;
     } else {
         scan::forget_tombstones(w, horizon)?;
-        confirm(w, &page)?;
-        missing::notice_changes(w, &page.changes)?;
+        if let Some(realms) = &mut page.realms {
+            prepare_changes(w, Version::ZERO, &mut realms.records)?;
+            realms::prepare_backfills(w, &asked.backfill, realms)?;
+            confirm(w, &realms.records, asked.cursor)?;
+        }
+        confirm(w, &page.changes, page.next_cursor)?;
+        realms::follow(w, &page)?;
+        healing::retry_refused(w, &page)?;
         w.set(|progress| &mut progress.position, position);
         w.set(|progress| &mut progress.unknown_server, None);
         outcomes::follow_cursor(w)?;
@@ -74,14 +102,23 @@ pub(crate) fn apply(
         |progress| &mut progress.head,
         page.head.or((!page.has_more).then_some(page.next_cursor)),
     );
+    let reason = w.progress().scan.as_ref().map(|scan| scan.reason);
     scan::count_page(w, &page, server)?;
+    if !page.has_more {
+        let is_start = matches!(
+            reason,
+            Some(ScanReason::FirstSync | ScanReason::RulesChanged)
+        );
+        realms::announce(w, !is_start)?;
+        subscriptions::keep_up(w)?;
+    }
     Ok(Applied::Whole)
 }
 
 /// Drops the changes that the replica does not want or cannot store, and cleans the others.
-fn prepare_changes(w: &mut Writer, cursor: Version, page: &mut Page) -> Result<()> {
+fn prepare_changes(w: &mut Writer, cursor: Version, changes: &mut Vec<Change>) -> Result<()> {
     let filter = w.progress().filter.clone();
-    page.changes.retain(|change| {
+    changes.retain(|change| {
         let is_wanted = change.version > cursor
             && filter
                 .tables
@@ -99,7 +136,7 @@ fn prepare_changes(w: &mut Writer, cursor: Version, page: &mut Page) -> Result<(
         };
         is_wanted && protocol::check_change(change).map_err(skip).is_ok()
     });
-    for change in &mut page.changes {
+    for change in changes.iter_mut() {
         // Servers of the base protocol filter by project without naming it.
         change.project = filter.project.clone().or(change.project.take());
         if let Some(payload) = &mut change.payload {
@@ -108,16 +145,17 @@ fn prepare_changes(w: &mut Writer, cursor: Version, page: &mut Page) -> Result<(
         w.hlc.observe(&change.stamp.hlc, w.now);
     }
     // Taking a reading stores how far the clock has come.
-    page.changes
-        .first()
-        .map_or(Ok(()), |_| w.next_hlc().map(drop))
+    changes.first().map_or(Ok(()), |_| w.next_hlc().map(drop))
 }
 
 /// Takes each change into the confirmed state. Most need one statement; those that have to
 /// do with this device's writes take the long way.
-fn confirm(w: &mut Writer, page: &Page) -> Result<()> {
+fn confirm(w: &mut Writer, changes: &[Change], cursor: Version) -> Result<()> {
+    // With realms, an old write of this device arrives again when its record moves or returns.
+    let progress = w.progress();
+    let known_until = progress.realms.as_ref().and(progress.last_echo.clone());
     let mut long_way = BTreeMap::<RecordKey, Vec<&Change>>::new();
-    for run in page.changes.chunk_by(|a, b| a.table == b.table) {
+    for run in changes.chunk_by(|a, b| a.table == b.table) {
         let must_note_moves = overlay::must_note_moves(w, &run[0].table)?;
         for change in run {
             let is_own =
@@ -139,21 +177,20 @@ fn confirm(w: &mut Writer, page: &Page) -> Result<()> {
     long_way.sort_by_key(|(_, changes)| changes[0].version);
     let mut unexpected = Vec::new();
     for (key, changes) in long_way {
-        let others = confirm_under_overlay(w, &key, changes, page.next_cursor)?;
+        let others = confirm_under_overlay(w, &key, changes, cursor)?;
         unexpected.extend(
             others
                 .into_iter()
                 .filter(|change| w.progress().is_own(&change.stamp.device)),
         );
     }
+    unexpected.retain(|change| Some(&change.stamp.hlc) > known_until.as_ref());
     clones::notice(w, &unexpected)?;
-    if !page.changes.is_empty() {
-        w.emit(Event::PullApplied {
-            changes: page.changes.len(),
-            cursor: page.next_cursor,
-        });
+    if !changes.is_empty() {
+        let changes = changes.len();
+        w.emit(Event::PullApplied { changes, cursor });
     }
-    Ok(())
+    missing::notice_changes(w, changes)
 }
 
 /// Applies the changes of one record. Returns those that are no echo of its open entries.

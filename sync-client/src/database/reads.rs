@@ -1,6 +1,6 @@
 //! What the engine and the application ask about a replica. Any connection can answer.
 
-use synclane_core::{Error, ErrorKind, Result};
+use synclane_core::{Error, ErrorKind, RealmRequest, Result};
 
 use super::capture::Captured;
 use super::writer::Db;
@@ -11,7 +11,8 @@ use crate::model::status::Status;
 use crate::rules::conflict::Sides;
 use crate::storage::meta::Stored;
 pub(crate) use crate::storage::queue::awaited_cursor;
-use crate::storage::{outbox, records};
+pub(crate) use crate::storage::subscriptions::any_loading as is_any_subscription_loading;
+use crate::storage::{backfills, outbox, records, subscriptions};
 
 pub(crate) fn progress(db: &Db) -> Result<Progress> {
     Progress::load(db)
@@ -21,9 +22,22 @@ pub(crate) fn counters(db: &Db) -> Result<Counters> {
     Counters::load(db)
 }
 
+/// The realms to ask for. Backfills wait until a scan has ended.
+pub(crate) fn realm_request(db: &Db) -> Result<RealmRequest> {
+    db.snapshot(|db| {
+        let mut request = RealmRequest::default();
+        (request.subscribed, request.backfill) = (subscriptions::realms(db)?, backfills::next(db)?);
+        if !request.backfill.is_empty() && progress(db)?.scan.is_some() {
+            request.backfill.clear();
+        }
+        Ok(request)
+    })
+}
+
 /// The status, with the connection as the last leader reported it.
 pub(crate) fn status(db: &Db, outbox_limit: u64) -> Result<Status> {
-    let (counters, progress) = db.snapshot(|db| Ok((counters(db)?, progress(db)?)))?;
+    let (counters, progress, loading_realms) =
+        db.snapshot(|db| Ok((counters(db)?, progress(db)?, backfills::count(db)?)))?;
     let underway = EntryState::ALL
         .into_iter()
         .filter(|state| state.is_underway());
@@ -36,6 +50,7 @@ pub(crate) fn status(db: &Db, outbox_limit: u64) -> Result<Status> {
         failed: counters.of(EntryState::Failed),
         conflicts: counters.of(EntryState::Conflict),
         missing: counters.missing,
+        loading_realms,
         outbox_full: counters.total() >= outbox_limit,
         cursor: progress.position.cursor,
         head: progress.head,
@@ -45,14 +60,14 @@ pub(crate) fn status(db: &Db, outbox_limit: u64) -> Result<Status> {
 
 /// The conflicts on records, oldest first, but for the first `skip`.
 pub(crate) fn conflicts(db: &Db, skip: usize, limit: usize) -> Result<Vec<Conflict>> {
-    let (cursor, mut conflicts) = (progress(db)?.position.cursor, Vec::new());
+    let (progress, mut conflicts) = (progress(db)?, Vec::new());
     for id in outbox::contested_records(db)?
         .into_iter()
         .skip(skip)
         .take(limit)
     {
         if let Some(record) = records::by_id(db, id)?
-            && let Some(sides) = Sides::of(&record, outbox::of_record(db, id)?, cursor)?
+            && let Some(sides) = Sides::of(&record, outbox::of_record(db, id)?, &progress)?
         {
             conflicts.push(sides.to_public(record)?);
         }

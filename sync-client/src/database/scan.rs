@@ -3,7 +3,7 @@
 use synclane_core::{Change, Page, Result, Version};
 
 use super::writer::Writer;
-use super::{clones, folding, healing, losses, missing, outcomes, overlay};
+use super::{clones, folding, healing, losses, missing, outcomes, overlay, realms};
 use crate::model::event::Event;
 use crate::model::filter::Filter;
 use crate::model::missing::NewServer;
@@ -29,6 +29,7 @@ pub(crate) enum Server {
 pub(crate) fn begin(w: &mut Writer, reason: ScanReason) -> Result<()> {
     tracing::info!(?reason, "scanning the workspace again");
     Staging::for_rescan().clear(&w.db)?;
+    realms::begin_rescan(w)?;
     let progress = w.progress_mut();
     let earlier = progress.scan.take().unwrap_or_else(Scan::first_sync);
     progress.epoch += 1;
@@ -156,7 +157,9 @@ fn swap_in(
     // server must have answered for a moment.
     let has_checkpoint = w.progress().position.checkpoint.is_some();
     let has_new_history = server != Server::Same || (scan.heals && !has_checkpoint);
+    realms::end_rescan(w, has_new_history)?;
     // Parents that were deleted, and their tombstones compacted, while the replica was away.
+    // With realms, a parent that is gone may only be out of sight, and has just been evicted.
     let mut deleted_parents = Vec::new();
     if has_new_history {
         missing::keep(w, matches!(server, Server::New(_)))?;
@@ -166,7 +169,7 @@ fn swap_in(
             .tables()
             .filter(|(table, _)| w.schema.is_referenced(table))
         {
-            deleted_parents.extend(staging::vanished(&w.db, table)?);
+            deleted_parents.extend(staging::vanished(&w.db, Some(table))?);
         }
     }
     if matches!(server, Server::Copy | Server::New(_)) {

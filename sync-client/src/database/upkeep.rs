@@ -8,7 +8,7 @@ use super::writer::Writer;
 use super::{entries, outcomes};
 use crate::model::event::Event;
 use crate::model::status::Run;
-use crate::storage::{meta, outbox, queue};
+use crate::storage::{eviction, meta, outbox, queue};
 
 const PRUNE_INTERVAL: Duration = Duration::from_secs(60 * 60);
 
@@ -66,6 +66,7 @@ pub(crate) fn prune(w: &mut Writer) -> Result<bool> {
     let has_more =
         outbox::prune(&w.db, w.now.minus(w.config.history), w.now, PRUNE_STEP)? == PRUNE_STEP;
     if !has_more {
+        eviction::prune_dropped(&w.db)?;
         w.progress_mut().pruned_at = Some(w.now);
     }
     Ok(has_more)

@@ -5,6 +5,7 @@ use synclane_core::{Result, Version};
 use super::reads;
 use super::writer::Db;
 use crate::model::verification::{Difference, Verification};
+use crate::storage::backfills;
 pub(crate) use crate::storage::staging::Staging;
 
 /// How many differences are named.
@@ -16,13 +17,17 @@ pub(crate) struct Scanned {
     pub(crate) head: Version,
     pub(crate) horizon: Version,
     pub(crate) restored: bool,
+    pub(crate) has_other_rules: bool,
 }
 
 pub(crate) fn compare(db: &Db, remote: &Staging, scanned: Scanned) -> Result<Verification> {
     let progress = reads::progress(db)?;
     let cursor = progress.position.cursor;
     // A replica that is due to scan cannot be expected to match yet.
-    let is_due = progress.scan.is_some() || cursor < scanned.horizon;
+    let is_due = progress.scan.is_some() || cursor < scanned.horizon || scanned.has_other_rules;
+    // Records come and go with grants, whatever their own versions are.
+    let may_differ_in_realms =
+        progress.realms.is_some() && (cursor != scanned.head || backfills::count(db)? > 0);
     let mut result = Verification {
         restored: scanned.restored,
         ..Verification::default()
@@ -37,7 +42,10 @@ pub(crate) fn compare(db: &Db, remote: &Staging, scanned: Scanned) -> Result<Ver
             if is_same {
                 result.matching += u64::from(local.is_some());
             } else if !scanned.restored
-                && (is_due || version_here > scanned.head || version_there > cursor)
+                && (is_due
+                    || (may_differ_in_realms && local.is_some() != remote.is_some())
+                    || version_here > scanned.head
+                    || version_there > cursor)
             {
                 result.behind += 1;
             } else {

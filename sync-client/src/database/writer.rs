@@ -24,7 +24,7 @@ pub(crate) struct Changes {
     pub(crate) all_tables: bool,
     /// The outbox may have more to send.
     pub(crate) has_work: bool,
-    /// The engine must look at the filter, the scan and the requests for a sync again.
+    /// The engine must look at the filter, the scan, the realms and the requests for a sync again.
     pub(crate) has_orders: bool,
     pub(crate) events: Vec<Event>,
     pub(crate) missed_events: u64,
@@ -79,6 +79,9 @@ impl Writer {
     pub(crate) fn new(db: Db, config: Arc<Config>, listener: Arc<dyn Listener>) -> Result<Self> {
         let progress = Progress::load(&db)?;
         listener.set_device(&progress.device);
+        if progress.realms.is_some() {
+            file::erase_deleted(&db)?;
+        }
         Ok(Self {
             data_version: db.data_version()?,
             hlc: HlcClock::new(progress.device.clone()),
@@ -207,6 +210,7 @@ impl Writer {
         let changes = std::mem::take(&mut self.changes);
         let has_news = changes.all_tables
             || changes.has_work
+            || changes.has_orders
             || !changes.tables.is_empty()
             || !changes.events.is_empty();
         if std::mem::take(&mut self.has_progress_changed) || have_counters_changed || has_news {

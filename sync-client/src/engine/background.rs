@@ -7,7 +7,9 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::OptionFuture;
 use futures_util::stream::Peekable;
-use synclane_core::{Error, ErrorKind, PageStream, ProviderInfo, Result, SyncProvider};
+use synclane_core::{
+    Error, ErrorKind, PageStream, ProviderInfo, RealmRequest, Result, SyncProvider,
+};
 use tokio::sync::{Notify, watch};
 
 use super::leader::{ELECTION_INTERVAL, Engine};
@@ -152,11 +154,11 @@ async fn keep_receiving(
     // A server's pulls may be fine while its stream always says to start again.
     while quick_restarts <= 8 {
         let began = engine.elapsed();
-        history::unless_restored(engine, info, follow(engine, info, refresh).await.map(Some))
-            .await?;
+        let followed = follow(engine, info, refresh).await.map(Some);
+        let ended = history::unless_restored(engine, info, followed).await?;
         download::catch_up(engine, info).await?;
         refresh.done.send_replace(());
-        quick_restarts = if engine.elapsed() < began + TICK {
+        quick_restarts = if engine.elapsed() < began + TICK && ended != Some(Ended::ForRealms) {
             quick_restarts + 1
         } else {
             0
@@ -168,8 +170,29 @@ async fn keep_receiving(
     ))
 }
 
+/// Why a subscription to the provider was given up.
+#[derive(Clone, Copy, PartialEq)]
+enum Ended {
+    /// The user has gained a realm, or the application's subscriptions have changed.
+    ForRealms,
+    ToPull,
+}
+
+/// Whether the replica wants other realms than `request` asks for, or has some to load.
+async fn wants_other_realms(store: &Store, request: Option<&RealmRequest>) -> Result<bool> {
+    let reading = |db: &_| {
+        Ok((
+            reads::realm_request(db)?,
+            reads::is_any_subscription_loading(db)?,
+        ))
+    };
+    let (wanted, is_loading) = store.read(reading).await?;
+    let subscribed = request.map_or(&[][..], |request| &request.subscribed);
+    Ok(is_loading || !wanted.backfill.is_empty() || wanted.subscribed != subscribed)
+}
+
 /// Applies a subscription's pages, until there is reason to pull instead.
-async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> Result<()> {
+async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> Result<Ended> {
     let store = engine.store;
     let (mut orders, mut network) = (
         store.notifier.orders.subscribe(),
@@ -177,26 +200,26 @@ async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> 
     );
     let progress = store.progress().await?;
     if progress.scan.is_some() {
-        return Ok(());
+        return Ok(Ended::ToPull);
     }
-    let mut asked = Asked {
-        cursor: progress.position.cursor,
-        epoch: progress.epoch,
-    };
-    let mut pages = engine
-        .provider
-        .subscribe(engine.next_request(info, &progress))
-        .peekable();
+    let request = engine.next_request(info, &progress).await?;
+    let (mut asked, realms) = (Asked::by(&request, progress.epoch), request.realms.clone());
+    if wants_other_realms(store, realms.as_ref()).await? {
+        return Ok(Ended::ForRealms);
+    }
+    let mut pages = engine.provider.subscribe(request).peekable();
     let (mut next_tick, mut ticks) = (store.platform.sleep(TICK), 0);
     let (mut awaited_before, mut last_page_at) = (None, engine.elapsed());
     loop {
         tokio::select! {
             biased;
-            () = refresh.wanted.notified() => return Ok(()),
+            () = refresh.wanted.notified() => return Ok(Ended::ToPull),
             // The subscription may be on a socket of the network that is gone.
-            _ = network.changed() => return Ok(()),
+            _ = network.changed() => return Ok(Ended::ToPull),
             _ = orders.changed() => if store.progress().await?.epoch != asked.epoch {
-                return Ok(());
+                return Ok(Ended::ToPull);
+            } else if wants_other_realms(store, realms.as_ref()).await? {
+                return Ok(Ended::ForRealms);
             },
             () = &mut next_tick => {
                 ticks += 1;
@@ -205,13 +228,13 @@ async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> 
                 let is_echo_overdue = std::mem::replace(&mut awaited_before, awaited) > Some(asked.cursor);
                 alongside(&mut pages, tidy_up(engine, ticks)).await?;
                 if is_quiet && is_echo_overdue {
-                    return Ok(());
+                    return Ok(Ended::ToPull);
                 }
                 if is_quiet && ticks % TICKS_PER_CHECK == 0 {
                     alongside(&mut pages, download::catch_up(engine, info)).await?;
                     let progress = store.progress().await?;
                     if (progress.position.cursor, progress.epoch) != (asked.cursor, asked.epoch) {
-                        return Ok(());
+                        return Ok(Ended::ToPull);
                     }
                 }
                 next_tick = store.platform.sleep(TICK);
@@ -220,8 +243,8 @@ async fn follow(engine: &Engine<'_>, info: &ProviderInfo, refresh: &Refresh) -> 
                 let ended = || Error::new(ErrorKind::Unavailable, "the subscription ended");
                 let page = page.ok_or_else(ended)??;
                 let (next_cursor, begins_scan) = (page.next_cursor, asked.cursor.is_zero() && page.has_more);
-                if download::apply(engine, info, asked, page, Server::Same).await? == Applied::Restart || begins_scan {
-                    return Ok(());
+                if download::apply(engine, info, asked.clone(), page, Server::Same).await? == Applied::Restart || begins_scan {
+                    return Ok(Ended::ToPull);
                 }
                 (asked.cursor, last_page_at) = (next_cursor, engine.elapsed());
             }

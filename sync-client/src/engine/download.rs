@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::{OptionFuture, join};
 use synclane_core::{
-    CursorReport, Error, ErrorKind, Page, ProviderInfo, Result, Timestamp, Version,
+    Capability, CursorReport, Error, ErrorKind, Page, ProviderInfo, Result, Timestamp, Version,
 };
 
 use super::history;
@@ -39,19 +39,32 @@ pub(super) async fn connect(engine: &Engine<'_>) -> Result<ProviderInfo> {
     Ok(info)
 }
 
-/// Reads the log to its end, scanning if need be.
+/// Reads the log to its end, scanning if need be, and then the realms that need a backfill.
 pub(super) async fn catch_up(engine: &Engine<'_>, info: &ProviderInfo) -> Result<()> {
     // This is asked first, so that the log that is read is newer than these answers.
     let awaited = engine.store.read(reads::awaited_cursor).await?;
-    for _ in 0..=RESTARTS {
+    let mut restarts = 0;
+    while restarts <= RESTARTS {
         let end = read_to_end(engine, info, &engine.store.progress().await?).await;
-        if let Some(end) = history::unless_restored(engine, info, end).await? {
-            engine.state().doubts_history = false;
-            if Some(end) < awaited {
-                engine.store.write(upkeep::withdraw_answers).await?;
-            }
-            return Ok(());
+        let Some(end) = history::unless_restored(engine, info, end).await? else {
+            restarts += 1;
+            continue;
+        };
+        engine.state().doubts_history = false;
+        if info.has(Capability::Realms)
+            && !engine
+                .store
+                .read(reads::realm_request)
+                .await?
+                .backfill
+                .is_empty()
+        {
+            continue;
         }
+        if Some(end) < awaited {
+            engine.store.write(upkeep::withdraw_answers).await?;
+        }
+        return Ok(());
     }
     Err(Error::new(
         ErrorKind::Protocol,
@@ -65,7 +78,7 @@ async fn read_to_end(
     info: &ProviderInfo,
     progress: &Progress,
 ) -> Result<Option<Version>> {
-    let mut request = engine.next_request(info, progress);
+    let mut request = engine.next_request(info, progress).await?;
     let mut page = engine.pull(request.clone()).await?;
     if let Some(head) = page
         .head
@@ -76,18 +89,17 @@ async fn read_to_end(
     }
     let mut checkpoints = Checkpoints::new(engine.store);
     loop {
-        let asked = Asked {
-            cursor: request.cursor,
-            epoch: progress.epoch,
-        };
+        let asked = Asked::by(&request, progress.epoch);
         let server = match page.has_more {
             true => Server::Same,
             false => history::scanned_server(engine, info, progress, &page).await?,
         };
         request.advance(&page);
         // The next page travels while this one is applied.
-        let next =
-            (page.has_more && request.cursor > asked.cursor).then(|| engine.pull(request.clone()));
+        let has_backfills =
+            (request.realms.as_ref()).is_some_and(|realms| !realms.backfill.is_empty());
+        let next = ((page.has_more && request.cursor > asked.cursor) || has_backfills)
+            .then(|| engine.pull(request.clone()));
         let (applied, next) = join(
             apply(engine, info, asked, page, server),
             OptionFuture::from(next),
@@ -110,7 +122,11 @@ pub(super) async fn apply(
     server: Server,
 ) -> Result<Applied> {
     history::learn_origin(engine, info, &page).await?;
-    let changes = page.changes.len() as u64;
+    let backfilled = page
+        .realms
+        .as_ref()
+        .map_or(0, |realms| realms.records.len());
+    let changes = (page.changes.len() + backfilled) as u64;
     let applying =
         move |w: &mut Writer| Ok((pages::apply(w, asked, page, server)?, w.counters.last_entry));
     let (applied, last_entry) = engine.store.write(applying).await?;

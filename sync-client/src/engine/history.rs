@@ -5,9 +5,7 @@
 
 use std::time::Duration;
 
-use synclane_core::{
-    Capability, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Version,
-};
+use synclane_core::{Capability, Error, ErrorKind, Page, ProviderInfo, Result, Version};
 
 use super::leader::Engine;
 use crate::database::history::{Found, find_known, knows_any_change};
@@ -94,7 +92,7 @@ pub(super) async fn learn_origin(
     }
     let progress = engine.store.progress().await?;
     if progress.origin.is_none() && !progress.is_staging() {
-        let request = PullRequest::new(progress.scope(), Version::ZERO).with_limit(1);
+        let request = progress.probe_from(Version::ZERO);
         let first = engine.timed(engine.provider.pull(request)).await?;
         let [origin, end] =
             [&first, page].map(|page| Position::default().after(page, engine.now()));
@@ -120,8 +118,8 @@ async fn has(
 ) -> Result<bool> {
     let landmark = (position.last.as_ref()).filter(|_| !info.has(Capability::HistoryCheck));
     let cursor = landmark.map_or(position.cursor, |last| last.version.previous());
-    let request = PullRequest::new(progress.scope(), cursor)
-        .with_limit(1)
+    let request = progress
+        .probe_from(cursor)
         .with_checkpoint(position.checkpoint.clone());
     let page = match engine.timed(engine.provider.pull(request)).await {
         Err(error) if error.kind() == ErrorKind::HistoryDiverged => return Ok(false),
@@ -194,9 +192,13 @@ async fn search_log(
         Position::default()
     };
     loop {
-        let mut request = engine.next_request(info, progress).with_latest_only(false);
+        let mut request = engine
+            .next_request(info, progress)
+            .await?
+            .with_latest_only(false);
         (request.cursor, request.checkpoint) = (at.cursor, at.checkpoint.clone());
         request.tables = None;
+        request.realms.get_or_insert_default().backfill.clear();
         let page = engine.pull(request).await?;
         let is_last = !page.has_more || page.next_cursor <= at.cursor;
         at = at.after(&page, engine.now());

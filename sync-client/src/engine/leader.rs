@@ -8,8 +8,8 @@ use synclane_core::{
 };
 
 use super::page_size::PageSize;
-use crate::database::upkeep;
 use crate::database::writer::{Changes, Listener};
+use crate::database::{reads, upkeep};
 use crate::model::event::Event;
 use crate::model::progress::{Position, Progress};
 use crate::model::status::{Connection, ConnectionReport, Problem, Run};
@@ -127,14 +127,21 @@ impl<'a> Engine<'a> {
     }
 
     /// The request for what comes after `progress`.
-    pub(super) fn next_request(&self, info: &ProviderInfo, progress: &Progress) -> PullRequest {
+    pub(super) async fn next_request(
+        &self,
+        info: &ProviderInfo,
+        progress: &Progress,
+    ) -> Result<PullRequest> {
         let at = progress.reading_at();
-        let mut request = PullRequest::new(progress.scope(), at.cursor)
+        let mut request = (progress.pull_from(at.cursor))
             .with_limit(self.state().page_size.get())
             .with_checkpoint(at.checkpoint.clone())
             .with_latest_only(progress.scan.is_some() && info.has(Capability::Retention));
         request.tables = progress.filter.tables.clone().map(Vec::from_iter);
-        request
+        if progress.realms.is_some() {
+            request.realms = Some(self.store.read(reads::realm_request).await?);
+        }
+        Ok(request)
     }
 
     /// Pulls a page of the size that the link can carry.

@@ -2,7 +2,9 @@
 
 use std::collections::HashSet;
 
-use synclane_core::{Error, ErrorKind, Limits, ProviderInfo, PushRequest, Result, Timestamp};
+use synclane_core::{
+    Capability, Error, ErrorKind, Limits, ProviderInfo, PushRequest, Result, Timestamp,
+};
 
 use super::leader::Engine;
 use crate::database::answers::{self, Answered};
@@ -84,6 +86,12 @@ impl<'a> Uploader<'a> {
         on_answer: impl Fn(),
     ) -> Result<Drained> {
         let (engine, mut drained, mut failed_units) = (self.engine, Drained::default(), 0);
+        // Such a server would show private records to every member.
+        if engine.store.schema.has_access_rules() && !info.has(Capability::Realms) {
+            let message = "the schema has access rules, which the server does not support; \
+                           writes stay in the outbox until the server is upgraded";
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
         // Calls that hang may be due again by the time that the last has given up.
         let mut is_writes_turn = false;
         loop {

@@ -1,7 +1,8 @@
 //! Scans a provider in order to compare the replica with it. This changes nothing.
 
-use synclane_core::{Capability, Error, ErrorKind, PullRequest, Result, SyncProvider, Version};
+use synclane_core::{Capability, Error, ErrorKind, Result, SyncProvider, Version};
 
+use crate::database::reads;
 use crate::database::verify::{self, Scanned, Staging};
 use crate::database::writer::Db;
 use crate::model::verification::Verification;
@@ -10,16 +11,17 @@ use crate::rules::protocol;
 
 pub(crate) async fn compare(store: &Store, provider: &dyn SyncProvider) -> Result<Verification> {
     let (info, progress) = (provider.info().await?, store.progress().await?);
-    let mut request = PullRequest::new(progress.scope(), Version::ZERO)
+    let mut request = progress
+        .pull_from(Version::ZERO)
         .with_limit(info.limits.page_changes)
         .with_latest_only(info.has(Capability::Retention));
-    request.tables = progress.filter.tables.map(Vec::from_iter);
+    request.tables = progress.filter.tables.clone().map(Vec::from_iter);
+    request.realms.get_or_insert_default().subscribed =
+        store.read(reads::realm_request).await?.subscribed;
 
-    let mut probe = request
-        .clone()
-        .with_limit(1)
-        .with_checkpoint(progress.position.checkpoint);
-    probe.cursor = progress.position.cursor;
+    let probe = progress
+        .probe_from(progress.position.cursor)
+        .with_checkpoint(progress.position.checkpoint.clone());
     let restored = match provider.pull(probe).await {
         Err(error) if error.kind() == ErrorKind::HistoryDiverged => true,
         result => result.map(|_| false)?,
@@ -52,12 +54,15 @@ pub(crate) async fn compare(store: &Store, provider: &dyn SyncProvider) -> Resul
         }
         protocol::check_page(request.cursor, &page)?;
         request.advance(&page);
+        let generation = page.realms.as_ref().map(|realms| &realms.generation);
+        let has_other_rules = generation != progress.realms.as_ref().map(|setup| &setup.generation);
         on(store, &mut connection, move |db| remote.gather(db, &page)).await?;
         if !has_more {
             break Scanned {
                 head: request.cursor,
                 horizon,
                 restored,
+                has_other_rules,
             };
         }
     };

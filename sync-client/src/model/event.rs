@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use synclane_core::{Error, Version};
+use synclane_core::{Error, Role, Version};
 
 use super::entry::{Entry, EntryId};
 use super::status::{Run, ScanProgress, ScanReason};
@@ -98,6 +98,17 @@ pub enum Event {
         /// How many changes it read.
         changes: u64,
     },
+    /// The user gained a realm, lost it, or has another role in it. A realm that was gained
+    /// has arrived by then. The first sync reports none.
+    #[non_exhaustive]
+    AccessChanged {
+        /// The table of the realm's first record.
+        table: String,
+        /// The key of that record.
+        key: String,
+        /// The role now. None if the realm was lost or deleted.
+        role: Option<Role>,
+    },
     /// A run ended.
     #[non_exhaustive]
     Statistics {
@@ -129,6 +140,7 @@ impl Event {
             Self::ScanStarted { .. } => "scan_started",
             Self::ScanProgressed { .. } => "scan_progressed",
             Self::ScanFinished { .. } => "scan_finished",
+            Self::AccessChanged { .. } => "access_changed",
             Self::Statistics { .. } => "statistics",
             Self::Missed { .. } => "missed",
         }

@@ -12,6 +12,7 @@ pub(crate) mod missing;
 pub(crate) mod mutation;
 pub(crate) mod options;
 pub(crate) mod progress;
+pub(crate) mod realms;
 pub(crate) mod rows;
 pub(crate) mod status;
 pub(crate) mod verification;

@@ -43,6 +43,19 @@ pub(crate) enum Method {
         value: String,
     },
     SetFilter(Filter),
+    Subscribe {
+        table: String,
+        key: String,
+        /// For so many milliseconds. With none, until it is unsubscribed.
+        duration: Option<u64>,
+    },
+    Unsubscribe {
+        table: String,
+        key: String,
+        /// In milliseconds.
+        #[serde(default)]
+        linger: u64,
+    },
     AcceptNewServer {
         decision: NewServer,
     },

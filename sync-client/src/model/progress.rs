@@ -3,8 +3,8 @@
 
 use serde::{Deserialize, Serialize};
 use synclane_core::{
-    Checkpoint, DeviceId, Error, ErrorKind, Hlc, Limits, OpId, Page, Result, Scope, Timestamp,
-    UserId, Version, WorkspaceId,
+    Checkpoint, DeviceId, Error, ErrorKind, Hlc, Limits, OpId, Page, PullRequest, Result, Role,
+    Scope, Timestamp, UserId, Version, WorkspaceId,
 };
 
 use super::entry::EntryState;
@@ -93,6 +93,20 @@ pub(crate) struct Progress {
     /// What earlier syncs have learnt about the network.
     #[serde(default)]
     pub(crate) sizes: Sizes,
+    /// What the server has said of its realms. None if it sends this replica every record.
+    #[serde(default)]
+    pub(crate) realms: Option<RealmSetup>,
+    /// The user's role in the workspace, if the server has named it.
+    #[serde(default)]
+    pub(crate) role: Option<Role>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RealmSetup {
+    /// Realms' ids hold only within one generation.
+    pub(crate) generation: String,
+    /// The tables whose records start realms.
+    pub(crate) root_tables: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -206,6 +220,8 @@ impl Progress {
             origin: None,
             unknown_server: None,
             sizes: Sizes::default(),
+            realms: None,
+            role: None,
         }
     }
 
@@ -218,6 +234,18 @@ impl Progress {
         let mut scope = Scope::new(&self.workspace);
         scope.project.clone_from(&self.filter.project);
         scope
+    }
+
+    /// A pull as this replica's user.
+    pub(crate) fn pull_from(&self, cursor: Version) -> PullRequest {
+        PullRequest::new(self.scope(), cursor).with_user(self.user.clone())
+    }
+
+    /// The smallest pull, for learning or testing a checkpoint.
+    pub(crate) fn probe_from(&self, cursor: Version) -> PullRequest {
+        let mut request = self.pull_from(cursor).with_limit(1);
+        request.realms.get_or_insert_default().probe = true;
+        request
     }
 
     /// Whether a scan is gathering the server's state beside the records.

@@ -26,6 +26,8 @@ pub struct Status {
     /// The records that the server has lost and this device keeps. See
     /// [`Replica::missing`](crate::Replica::missing).
     pub missing: u64,
+    /// The realms that the user has gained or subscribed to, and whose records are yet to arrive.
+    pub loading_realms: u64,
     /// Whether writes are refused because the outbox is at its limit.
     pub outbox_full: bool,
     /// The version up to which the server's log is in the replica.
@@ -50,7 +52,7 @@ impl Status {
 
     /// Whether the replica has all that it knows the server to have, and nothing under way.
     pub fn is_synced(&self) -> bool {
-        self.pending == 0 && self.scan.is_none() && self.lag() == 0
+        self.pending == 0 && self.scan.is_none() && self.loading_realms == 0 && self.lag() == 0
     }
 
     /// Whether entries wait for the application to retry, discard or resolve them.
@@ -178,6 +180,8 @@ pub enum ScanReason {
     FilterChanged,
     /// The application asked for a repair.
     Repair,
+    /// The server has other rules for who may read what.
+    RulesChanged,
 }
 
 /// A stretch of the engine's work: a one-shot sync, the catching up after a

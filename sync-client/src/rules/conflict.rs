@@ -9,6 +9,7 @@ use super::record::{Confirmed, Record};
 use super::write::Edit;
 use crate::model::conflict::{Conflict, FieldConflict};
 use crate::model::entry::{EntryId, EntryState};
+use crate::model::progress::Progress;
 
 pub(crate) struct Sides {
     /// The contested entries, oldest first.
@@ -23,13 +24,20 @@ impl Sides {
     pub(crate) fn of(
         record: &Record,
         mut entries: Vec<OutboxEntry>,
-        cursor: Version,
+        progress: &Progress,
     ) -> Result<Option<Self>> {
         entries.retain(|entry| entry.state.is(EntryState::Conflict) && !entry.details.held);
         let Some(base) = entries.first().map(|first| first.write.before.clone()) else {
             return Ok(None);
         };
-        // The answer may have shown a newer record than the cursor has reached.
+        // The answer may have shown a newer record than the cursor has reached, or one of a
+        // realm that the replica has not subscribed to.
+        let is_out_of_sight = progress.realms.is_some() && record.confirmed.version.is_zero();
+        let cursor = if is_out_of_sight {
+            Version::ZERO
+        } else {
+            progress.position.cursor
+        };
         let answered = entries
             .iter()
             .filter_map(|entry| entry.details.theirs.as_ref());

@@ -1,8 +1,8 @@
 //! Checks that a server's pages and answers can be true, before the replica acts on them.
 
 use synclane_core::{
-    Change, ChangeKind, Error, ErrorKind, Limits, OpId, OpResult, OpStatus, Page, PushResponse,
-    Result, Version,
+    Backfill, Change, ChangeKind, Error, ErrorKind, Limits, OpId, OpResult, OpStatus, Page,
+    PushResponse, Result, Version,
 };
 
 pub(crate) fn history_diverged() -> Error {
@@ -33,6 +33,8 @@ pub(crate) fn check_page(cursor: Version, page: &Page) -> Result<()> {
         "it has changes past its cursor"
     } else if !page.changes.is_sorted_by_key(|change| change.version) {
         "its changes are out of order"
+    } else if (page.realms.iter().flat_map(|realms| &realms.records)).any(|c| c.version > cursor) {
+        "its backfill has records past the cursor"
     } else {
         return Ok(());
     };
@@ -40,6 +42,24 @@ pub(crate) fn check_page(cursor: Version, page: &Page) -> Result<()> {
         ErrorKind::Protocol,
         format!("the server sent an impossible page: {fault}"),
     ))
+}
+
+/// Refuses a page that brings neither the log nor the backfills `asked` any further.
+pub(crate) fn check_backfill(cursor: Version, asked: &[Backfill], page: &Page) -> Result<()> {
+    let reached = page
+        .realms
+        .as_ref()
+        .and_then(|realms| realms.backfilled.first());
+    let has_moved = asked.first().is_none_or(|asked| {
+        reached.is_some_and(|to| to.realm == asked.realm && (to.done || to.after > asked.after))
+    });
+    match has_moved || page.next_cursor > cursor {
+        true => Ok(()),
+        false => Err(Error::new(
+            ErrorKind::Protocol,
+            "the server does not send the records of a realm that were asked for",
+        )),
+    }
 }
 
 /// Refuses a change that is no record. Other servers may log anything.

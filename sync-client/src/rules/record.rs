@@ -1,6 +1,6 @@
 //! A record on the device: what the server has confirmed, and what the application sees.
 
-use synclane_core::{Change, Payload, ProjectId, RecordKey, Version};
+use synclane_core::{Change, Payload, ProjectId, RealmId, RecordKey, Version};
 
 use super::write::Revision;
 
@@ -27,6 +27,7 @@ pub(crate) struct Confirmed {
     pub(crate) version: Version,
     pub(crate) revision: Revision,
     pub(crate) payload: Option<Payload>,
+    pub(crate) realm: Option<RealmId>,
 }
 
 impl Record {
@@ -48,6 +49,7 @@ impl Record {
                 version: Version::ZERO,
                 revision,
                 payload: None,
+                realm: None,
             },
             visible: None,
         }
@@ -59,6 +61,7 @@ impl Record {
             version,
             revision,
             payload,
+            ..
         } = self.confirmed.clone();
         Change::new(version, self.key.clone(), payload, revision.stamp(""))
     }
@@ -70,6 +73,7 @@ impl Confirmed {
             version: change.version,
             revision: Revision::of(&change.stamp),
             payload: change.live_payload().cloned(),
+            realm: change.realm.clone(),
         }
     }
 

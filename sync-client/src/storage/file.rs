@@ -85,6 +85,11 @@ pub(crate) fn checkpoint(db: &Db) -> Result<()> {
         .map(drop)
 }
 
+/// Has `db` overwrite what it deletes, so that an evicted record does not stay in free pages.
+pub(crate) fn erase_deleted(db: &Db) -> Result<()> {
+    db.first::<i64>("PRAGMA secure_delete = ON", &[]).map(drop)
+}
+
 /// Sets the length of the write-ahead log at which a commit on `db` copies it into the file.
 pub(crate) fn limit_log(db: &Db, pages: u32) -> Result<()> {
     db.first::<i64>(&format!("PRAGMA wal_autocheckpoint = {pages}"), &[])

@@ -45,16 +45,16 @@ pub(crate) fn keep(
     depths: &BTreeMap<&str, usize>,
     now: Timestamp,
 ) -> Result<u64> {
-    let sql = sql!("INSERT INTO sync$missing (tbl, key, found_at, clock, hlc, op_id, project, payload)
-                    SELECT r.tbl, r.key, ?3, r.clock, r.hlc, r.op_id, r.project, iif(r.overlaid, r.base, r.payload)
+    let sql = sql!("INSERT INTO sync$missing (tbl, key, found_at, clock, hlc, op_id, project, payload, realm)
+                    SELECT r.tbl, r.key, ?3, r.clock, r.hlc, r.op_id, r.project, iif(r.overlaid, r.base, r.payload), r.realm
                     FROM sync$records r LEFT JOIN sync$staging s USING (tbl, key)
                     WHERE r.version > 0 AND NOT r.dead AND {IN_FILTER}
                       AND s.payload IS NOT iif(r.overlaid, r.base, r.payload)
                       AND (?4 OR s.version IS NULL OR (s.clock, s.hlc, s.op_id) < (r.clock, r.hlc, r.op_id))
                     ORDER BY ?5 ->> r.tbl DESC, r.version DESC
                     ON CONFLICT (tbl, key) DO UPDATE
-                    SET (found_at, clock, hlc, op_id, payload) =
-                        (excluded.found_at, excluded.clock, excluded.hlc, excluded.op_id, excluded.payload)
+                    SET (found_at, clock, hlc, op_id, payload, realm) =
+                        (excluded.found_at, excluded.clock, excluded.hlc, excluded.op_id, excluded.payload, excluded.realm)
                     WHERE (excluded.clock, excluded.hlc) > (clock, hlc)");
     db.run(
         sql,

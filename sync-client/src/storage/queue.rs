@@ -82,6 +82,14 @@ pub(crate) fn units_in(db: &Db, state: EntryState) -> Result<Vec<i64>> {
     db.all(sql, &[&i64::from(state.code())])
 }
 
+/// The failed entries that were being sent again after a restore.
+pub(crate) fn failed_healing(db: &Db) -> Result<Vec<OutboxEntry>> {
+    let condition = sql!(
+        "state BETWEEN {IN_FLIGHT} AND {CONFLICT} AND state = {FAILED} AND note ->> 'healing'"
+    );
+    db.all(&select(condition), &[])
+}
+
 /// The last call to `path` that is under way.
 pub(crate) fn last_call_to(db: &Db, path: &str) -> Result<Option<i64>> {
     let sql = sql!(

@@ -9,7 +9,7 @@ use crate::rules::record::{Confirmed, Record};
 
 /// While a record is overlaid, `base` has its confirmed payload. Otherwise `payload` is both.
 const SELECT: &str = "SELECT id, tbl, key, overlaid, creator, moved_after, project, payload,
-                             version, clock, hlc, op_id, base
+                             version, clock, hlc, op_id, base, realm
                       FROM sync$records";
 
 impl FromColumns for Record {
@@ -26,6 +26,7 @@ impl FromColumns for Record {
                 version: columns.next()?,
                 revision: columns.next()?,
                 payload: columns.next()?,
+                realm: columns.next()?,
             },
         };
         if !record.is_overlaid {
@@ -49,11 +50,10 @@ pub(crate) fn by_id(db: &Db, id: i64) -> Result<Option<Record>> {
 }
 
 pub(crate) fn save(db: &Db, record: &mut Record) -> Result<()> {
-    const COLUMNS: &str =
-        "overlaid, creator, moved_after, project, payload, version, clock, hlc, op_id, dead, base";
-    const VALUES: &str = "?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11";
+    const COLUMNS: &str = "overlaid, creator, moved_after, project, payload, version, clock, hlc, op_id, dead, base, realm";
+    const VALUES: &str = "?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12";
     let (Record { key, confirmed, .. }, is_new) = (&*record, record.id == 0);
-    let values: [&dyn Param; 14] = [
+    let values: [&dyn Param; 15] = [
         &record.is_overlaid,
         &record.creator,
         &record.moved_after,
@@ -65,18 +65,19 @@ pub(crate) fn save(db: &Db, record: &mut Record) -> Result<()> {
         &confirmed.revision.op_id,
         &confirmed.is_tombstone(),
         &confirmed.payload.as_ref().filter(|_| record.is_overlaid),
+        &confirmed.realm,
         &record.id,
         &key.table,
         &key.key,
     ];
     if !is_new {
         return db.run(
-            sql!("UPDATE sync$records SET ({COLUMNS}) = ({VALUES}) WHERE id = ?12"),
-            &values[..12],
+            sql!("UPDATE sync$records SET ({COLUMNS}) = ({VALUES}) WHERE id = ?13"),
+            &values[..13],
         );
     }
     db.run(
-        sql!("INSERT INTO sync$records ({COLUMNS}, tbl, key) VALUES ({VALUES}, ?13, ?14)"),
+        sql!("INSERT INTO sync$records ({COLUMNS}, tbl, key) VALUES ({VALUES}, ?14, ?15)"),
         &values,
     )?;
     record.id = db.0.last_insert_rowid();
@@ -87,7 +88,7 @@ pub(crate) fn remove(db: &Db, id: i64) -> Result<()> {
     db.run("DELETE FROM sync$records WHERE id = ?", &[&id])
 }
 
-/// Binds `tbl, key, version, clock, hlc, op_id, project, payload` of a change, and runs `sql`.
+/// Binds `tbl, key, version, clock, hlc, op_id, project, payload, realm` of a change, and runs `sql`.
 pub(super) fn execute_with(db: &Db, sql: &str, change: &Change) -> Result<u64> {
     let Change {
         table,
@@ -108,6 +109,7 @@ pub(super) fn execute_with(db: &Db, sql: &str, change: &Change) -> Result<u64> {
             &stamp.op_id,
             project,
             &change.live_payload(),
+            &change.realm,
         ],
     )
 }
@@ -115,10 +117,10 @@ pub(super) fn execute_with(db: &Db, sql: &str, change: &Change) -> Result<u64> {
 /// Stores a change in one statement, and says whether that was possible: it is not if the
 /// record is overlaid, or has a greater stamp.
 pub(crate) fn try_confirm(db: &Db, change: &Change) -> Result<bool> {
-    let sql = "INSERT INTO sync$records (tbl, key, version, clock, hlc, op_id, project, payload, dead, overlaid)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?8 IS NULL, 0)
+    let sql = "INSERT INTO sync$records (tbl, key, version, clock, hlc, op_id, project, payload, realm, dead, overlaid)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?8 IS NULL, 0)
                ON CONFLICT (tbl, key) DO UPDATE
-               SET (version, clock, hlc, op_id, project, payload, dead) = (?3, ?4, ?5, ?6, ?7, ?8, ?8 IS NULL)
+               SET (version, clock, hlc, op_id, project, payload, realm, dead) = (?3, ?4, ?5, ?6, ?7, ?8, ?9, ?8 IS NULL)
                WHERE NOT overlaid AND (?4, ?5, ?6) > (clock, hlc, op_id)";
     Ok(execute_with(db, sql, change)? > 0)
 }
@@ -129,7 +131,7 @@ pub(crate) fn forget_tombstones(db: &Db, horizon: Version) -> Result<Vec<i64>> {
         "DELETE FROM sync$records WHERE dead AND version <= ? AND NOT overlaid",
         &[&horizon],
     )?;
-    let sql = "UPDATE sync$records SET (version, dead, clock, hlc, op_id) = (0, 0, 0, '', '')
+    let sql = "UPDATE sync$records SET (version, dead, clock, hlc, op_id, realm) = (0, 0, 0, '', '', NULL)
                WHERE dead AND version <= ? RETURNING id";
     db.all(sql, &[&horizon])
 }

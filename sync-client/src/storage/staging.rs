@@ -1,9 +1,13 @@
 //! `sync$staging` and its temporary likes: the server's records, gathered beside the replica's.
 
-use synclane_core::{Page, Payload, RecordKey, Result, Schema, Version};
+use synclane_core::{Page, Payload, RealmId, RecordKey, Result, Schema, Version};
 
-use super::db::Db;
+use super::db::{Db, sql};
+use super::values::Json;
 use super::{indexes, records};
+
+/// The clock of a row that only says that its record left the user's sight. Any change beats it.
+const EVICTED: i64 = -1;
 
 /// A table in which a scan gathers the server's records.
 #[derive(Clone)]
@@ -42,15 +46,44 @@ impl Staging {
         let forget = format!("DELETE FROM {table} WHERE payload IS NULL AND version <= ?");
         db.run(&forget, &[&page.horizon.unwrap_or_default()])?;
         let upsert = format!(
-            "INSERT INTO {table} (tbl, key, version, clock, hlc, op_id, project, payload)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)
+            "INSERT INTO {table} (tbl, key, version, clock, hlc, op_id, project, payload, realm)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
              ON CONFLICT (tbl, key) DO UPDATE
-             SET (version, clock, hlc, op_id, project, payload) = (?3, ?4, ?5, ?6, ?7, ?8)
+             SET (version, clock, hlc, op_id, project, payload, realm) = (?3, ?4, ?5, ?6, ?7, ?8, ?9)
              WHERE (?4, ?5, ?6) > (clock, hlc, op_id)"
         );
         page.changes
             .iter()
-            .try_for_each(|change| records::execute_with(db, &upsert, change).map(drop))
+            .try_for_each(|change| records::execute_with(db, &upsert, change).map(drop))?;
+        let Some(realms) = &page.realms else {
+            return Ok(());
+        };
+        let evict = format!(
+            "INSERT INTO {table} (tbl, key, version, clock, hlc, op_id, realm)
+             VALUES (?1, ?2, ?3, {EVICTED}, '', '', ?4)
+             ON CONFLICT (tbl, key) DO UPDATE
+             SET (version, clock, payload, realm) = (?3, {EVICTED}, NULL, ?4) WHERE version < ?3"
+        );
+        for left in &realms.evicted {
+            db.run(
+                &evict,
+                &[&left.table, &left.key, &left.version, &left.realm],
+            )?;
+        }
+        let lost = realms.access.iter().filter(|change| change.role.is_none());
+        let parts = lost.flat_map(|lost| [lost.realm.clone(), lost.realm.on_demand_part()]);
+        self.remove_realms(db, &Vec::from_iter(parts))
+    }
+
+    pub(crate) fn remove_realms(&self, db: &Db, realms: &[RealmId]) -> Result<()> {
+        if realms.is_empty() {
+            return Ok(());
+        }
+        let sql = format!(
+            "DELETE FROM {} WHERE realm IN (SELECT value FROM json_each(?))",
+            self.0
+        );
+        db.run(&sql, &[&Json(realms)])
     }
 
     /// Hands `consume` every key that the replica or this table has, in order.
@@ -72,10 +105,23 @@ impl Staging {
     }
 }
 
-/// The live records of `table` that the rescan has not found.
-pub(crate) fn vanished(db: &Db, table: &str) -> Result<Vec<RecordKey>> {
+/// Removes the rescan's evictions. Returns those that concern a record which the replica has, each
+/// with the realm that it went to, if the user may read that.
+pub(crate) fn take_evictions(db: &Db) -> Result<Vec<(RecordKey, Option<RealmId>)>> {
+    let sql = sql!("SELECT tbl, key, s.realm FROM sync$staging s JOIN sync$records r USING (tbl, key)
+                    WHERE s.payload IS NULL AND s.clock = {EVICTED} AND r.version BETWEEN 1 AND s.version - 1");
+    let evicted = db.all(sql, &[])?;
+    db.run(
+        sql!("DELETE FROM sync$staging WHERE payload IS NULL AND clock = {EVICTED}"),
+        &[],
+    )?;
+    Ok(evicted)
+}
+
+/// The live records, of `table` or of any, that the rescan has not found.
+pub(crate) fn vanished(db: &Db, table: Option<&str>) -> Result<Vec<RecordKey>> {
     let sql = "SELECT tbl, key FROM sync$records r
-               WHERE tbl = ? AND version > 0 AND NOT dead
+               WHERE tbl = coalesce(?, tbl) AND version > 0 AND NOT dead
                  AND NOT EXISTS (SELECT 1 FROM sync$staging s WHERE s.tbl = r.tbl AND s.key = r.key)";
     db.all(sql, &[&table])
 }
@@ -107,18 +153,19 @@ pub(crate) fn swap_in(db: &Db) -> Result<()> {
          WHERE NOT overlaid
            AND NOT EXISTS (SELECT 1 FROM sync$staging s WHERE s.tbl = r.tbl AND s.key = r.key);
 
-         UPDATE sync$records SET (version, dead, clock, hlc, op_id, base) = (0, 0, 0, '', '', NULL)
+         UPDATE sync$records SET (version, dead, clock, hlc, op_id, base, realm) = (0, 0, 0, '', '', NULL, NULL)
          WHERE overlaid;
 
-         INSERT INTO sync$records (tbl, key, overlaid, version, dead, clock, hlc, op_id, project, payload)
-         SELECT tbl, key, 0, version, payload IS NULL, clock, hlc, op_id, project, payload
+         INSERT INTO sync$records (tbl, key, overlaid, version, dead, clock, hlc, op_id, project, payload, realm)
+         SELECT tbl, key, 0, version, payload IS NULL, clock, hlc, op_id, project, payload, realm
          FROM sync$staging WHERE true
          ON CONFLICT (tbl, key) DO UPDATE
          SET (version, dead, clock, hlc, op_id, project) =
                (excluded.version, excluded.dead, excluded.clock, excluded.hlc, excluded.op_id, excluded.project),
+             realm = excluded.realm,
              payload = iif(overlaid, payload, excluded.payload),
              base = iif(overlaid, excluded.payload, NULL)
-         WHERE (version, clock, hlc, op_id, project, payload) IS NOT
+         WHERE realm IS NOT excluded.realm OR (version, clock, hlc, op_id, project, payload) IS NOT
                (excluded.version, excluded.clock, excluded.hlc, excluded.op_id, excluded.project, excluded.payload);
 
          DELETE FROM sync$staging;",

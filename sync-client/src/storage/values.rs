@@ -4,7 +4,8 @@ use rusqlite::types::{ToSqlOutput, Value, ValueRef};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use synclane_core::{
-    Error, ErrorKind, GroupId, Hlc, OpId, Payload, ProjectId, RecordKey, Result, Timestamp, Version,
+    ConflictPolicy, Error, ErrorKind, GroupId, Hlc, OpId, Payload, ProjectId, RealmId, RecordKey,
+    Result, Role, Timestamp, Version,
 };
 
 use crate::rules::write::Revision;
@@ -90,8 +91,8 @@ macro_rules! texts {
 }
 
 texts! {
-    String, Hlc, OpId, GroupId, ProjectId: |text| Ok(text.into());
-    Payload, synclane_core::ConflictPolicy: |text| text.parse().map_err(damaged);
+    String, Hlc, OpId, GroupId, ProjectId, RealmId: |text| Ok(text.into());
+    Payload, ConflictPolicy, Role: |text| text.parse().map_err(damaged);
 }
 
 impl Param for str {

@@ -22,6 +22,7 @@ mod outbox;
 mod processes;
 mod properties;
 mod queries;
+mod realms;
 mod records;
 mod recovery;
 mod simulated;
