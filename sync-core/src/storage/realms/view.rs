@@ -79,7 +79,12 @@ impl<'a> View<'a> {
         let since = |realm: &Option<RealmId>| self.follows_since(realm.as_ref()?);
         match since(&change.realm).filter(|_| readable.is_some()) {
             Some(since) if change.version >= since && (is_latest || !latest_only) => {
-                return Some(self.as_event(change));
+                // The change that gave access may have removed fields, whose names are history.
+                let is_grant = change.version == since;
+                return Some(match is_grant {
+                    true => as_state(change),
+                    false => self.as_event(change),
+                });
             }
             Some(_) if is_latest && change.payload.is_some() => return Some(as_state(change)),
             _ => {}
