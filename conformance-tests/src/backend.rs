@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use synclane_core::SyncProvider;
+use synclane_core::{Role, Schema, SyncProvider, UserId, WorkspaceId};
 
 /// Any error of a harness. It fails the case.
 pub type HarnessError = Box<dyn std::error::Error + Send + Sync>;
@@ -52,6 +52,29 @@ pub trait Backend: Send + Sync {
     /// second process would. Often this is just `self.connect().await`.
     async fn second_connection(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
         Err(NotOffered("a second connection").into())
+    }
+
+    /// Makes `user` a member of `workspace` with `role`, and opens a provider that is signed in
+    /// as that user. Only the cases of P17 to P19 call this.
+    ///
+    /// A provider that trusts its caller needs none: the suite then names the user in each
+    /// request. In both cases, [`connect`](Self::connect) must give a provider that acts as server
+    /// code if the schema [has access rules](Schema::has_access_rules).
+    async fn connect_as(
+        &self,
+        _workspace: &WorkspaceId,
+        _user: &UserId,
+        _role: Role,
+    ) -> HarnessResult<Arc<dyn SyncProvider>> {
+        Err(NotOffered("users who are signed in").into())
+    }
+
+    /// Like [`connect`](Self::connect), as a process that was started on the same data with
+    /// another schema. If the provider refuses that schema, return its error.
+    ///
+    /// The suite has disposed of its providers, and does not call `connect` again.
+    async fn connect_with(&self, _schema: Schema) -> HarnessResult<Arc<dyn SyncProvider>> {
+        Err(NotOffered("a start with another schema").into())
     }
 
     /// Loses all that is not durable, as abruptly as it can.

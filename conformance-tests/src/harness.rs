@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use synclane_core::{Schema, SyncProvider, Table};
+use synclane_core::{Capability, Role, Schema, SyncProvider, Table};
+use tokio::sync::OnceCell;
 
 use crate::backend::{Backend, HarnessResult, ProviderOnly};
-use crate::cases::{self, Case};
+use crate::cases::{self, Case, Run};
 use crate::report::{CaseReport, Outcome, Report};
 use crate::session::{CaseContext, Session};
 use crate::settings::Settings;
-use crate::verdict::{Stop, Verdict, failed, panicked};
+use crate::verdict::{Stop, Verdict, failed, panicked, skip_if};
 
 type Start = dyn Fn(Schema) -> BoxFuture<'static, HarnessResult<Box<dyn Backend>>> + Send + Sync;
 
@@ -24,6 +25,8 @@ pub struct Harness {
     filter: String,
     /// The only table names that the server allows; empty if it allows the suite's own.
     tables: Vec<String>,
+    /// Why the backend cannot run the cases of realms, if so, once that has been found out.
+    lacks_for_realms: Arc<OnceCell<Option<String>>>,
 }
 
 impl Harness {
@@ -52,10 +55,12 @@ impl Harness {
                 timeout: Duration::from_secs(180),
                 seed: None,
                 keeps_own_retention: false,
+                runs_write_checks: true,
                 was_running: false,
             },
             filter: String::new(),
             tables: Vec::new(),
+            lacks_for_realms: Arc::default(),
         }
     }
 
@@ -65,7 +70,7 @@ impl Harness {
     ///
     /// The server must have no schema or the suite's. Cases that need the schema
     /// are skipped if it has none, and [its own retention](Self::with_own_retention)
-    /// is respected.
+    /// is respected. The cases of P17 to P19 are skipped, because they set access rules.
     pub fn from_running(provider: impl SyncProvider + 'static) -> Self {
         let provider = Arc::new(provider);
         let mut harness = Self::new(move |_| std::future::ready(Ok(provider.clone())));
@@ -95,6 +100,14 @@ impl Harness {
     #[must_use]
     pub fn with_own_retention(mut self) -> Self {
         self.settings.keeps_own_retention = true;
+        self
+    }
+
+    /// Says that the backend cannot run a [write check](Table::with_write_check), because it
+    /// judges writes outside this process. The case that needs one is then skipped.
+    #[must_use]
+    pub fn without_write_checks(mut self) -> Self {
+        self.settings.runs_write_checks = false;
         self
     }
 
@@ -163,15 +176,29 @@ impl Harness {
     }
 
     async fn attempt(&self, case: &Case) -> Verdict {
-        let start = async { Ok((self.start)(self.schema()).await?) };
+        let capability = case.guarantee.capability;
+        let schema = match capability {
+            Some(Capability::Realms) => self.schema_with_realms().await?,
+            _ => self.schema(),
+        };
+        self.on_new_backend(schema, capability, case.run).await
+    }
+
+    async fn on_new_backend(
+        &self,
+        schema: Schema,
+        capability: Option<Capability>,
+        run: Run,
+    ) -> Verdict {
+        let start = async { Ok((self.start)(schema).await?) };
         let backend = self.with_deadline("the backend starts", start).await?;
         let context = Arc::new(CaseContext::new(backend, self.settings, &self.tables));
         let run = async {
             let session = Session::open(context.clone()).await?;
-            if let Some(capability) = case.guarantee.capability {
+            if let Some(capability) = capability {
                 session.require(capability)?;
             }
-            (case.run)(session).await
+            run(session).await
         };
         let verdict = self.with_deadline("the case ends", run).await;
         let verdict = context.require_enough_tables().and(verdict);
@@ -192,6 +219,40 @@ impl Harness {
             true => crate::schema::schema(),
             false => self.tables.iter().fold(Schema::new(), add),
         }
+    }
+
+    /// The schema for the cases of realms, or the reason to skip them.
+    ///
+    /// A backend that cannot run those may refuse to start with access rules. So it is asked
+    /// first, once, under the usual schema.
+    async fn schema_with_realms(&self) -> Verdict<Schema> {
+        let ask = || async {
+            let has_users: Run =
+                |s| Box::pin(async move { s.for_user("ada", Role::Editor).await.map(drop) });
+            match self
+                .on_new_backend(self.schema(), Some(Capability::Realms), has_users)
+                .await
+            {
+                Ok(()) => Ok(None),
+                Err(Stop::Skipped(reason)) => Ok(Some(reason)),
+                Err(failure) => Err(failure),
+            }
+        };
+        if let Some(reason) = self.lacks_for_realms.get_or_try_init(ask).await? {
+            return Err(Stop::Skipped(reason.clone()));
+        }
+        skip_if(
+            !self.tables.is_empty(),
+            "the server allows only certain table names",
+        )?;
+        skip_if(
+            self.settings.was_running,
+            "the server was not started with the suite's access rules",
+        )?;
+        Ok(match self.settings.runs_write_checks {
+            true => crate::schema::with_write_check(),
+            false => crate::schema::with_realms(),
+        })
     }
 
     /// Turns a hang or a panic into a failure, so that the other cases still run.

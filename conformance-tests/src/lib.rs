@@ -28,6 +28,7 @@
 //! | To | Use |
 //! | --- | --- |
 //! | Keep a folder or a server alive during a case; offer restart, a second connection, backup and restore | [`Backend`], [`Harness::from_backend`] |
+//! | Test realms as users who are signed in, and with another schema | [`Backend::connect_as`], [`Backend::connect_with`] |
 //! | Go easy on a slow backend | [`Harness::with_small_workloads`], [`Harness::with_timeout`] |
 //! | Test a server that is already running | [`Harness::from_running`], [`SCHEMA_TOML`] |
 //! | Test a server that allows only certain table names | [`Harness::with_tables`] |
@@ -61,6 +62,7 @@
 //   harness                     runs cases, each on a backend of its own
 //   cases                       what is tested, by guarantee
 //   model, report               a second merge rule for the random cases; the results
+//   realms                      several users, their devices, and a model of who may see what
 //   session                     a case's connection to the provider
 //   verdict, tables, ops        checks, renamed tables, and shorthand for operations
 //   backend, guarantee, schema, settings
@@ -71,6 +73,7 @@ mod guarantee;
 mod harness;
 mod model;
 mod ops;
+mod realms;
 mod report;
 mod schema;
 mod session;

@@ -84,7 +84,7 @@ impl Tally {
         };
         write!(
             f,
-            "\n{label:<18} {passed:>6} {failed:>6} {skipped:>7}  {result}"
+            "\n{label:<24} {passed:>6} {failed:>6} {skipped:>7}  {result}"
         )
     }
 }
@@ -104,7 +104,7 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:<18} Passed Failed Skipped  Result", "Guarantee")?;
+        write!(f, "{:<24} Passed Failed Skipped  Result", "Guarantee")?;
         for cases in self.cases.chunk_by(|a, b| a.guarantee == b.guarantee) {
             Tally::of(cases).write_row(f, cases[0].guarantee)?;
         }

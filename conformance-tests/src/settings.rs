@@ -11,6 +11,8 @@ pub(crate) struct Settings {
     pub(crate) seed: Option<u64>,
     /// The backend may refuse to compact young changes.
     pub(crate) keeps_own_retention: bool,
+    /// The backend runs the write checks of the schema that it is handed.
+    pub(crate) runs_write_checks: bool,
     /// The provider was not made for this case: it outlives it, and may have any schema.
     pub(crate) was_running: bool,
 }

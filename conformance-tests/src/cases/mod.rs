@@ -2,7 +2,7 @@
 
 use synclane_core::Capability;
 
-use self::list::Run;
+pub(crate) use self::list::Run;
 use crate::guarantee::Guarantee;
 
 #[macro_use]
@@ -11,13 +11,16 @@ mod list;
 mod cascade;
 mod durable;
 mod each_its_own;
+mod everything_permitted;
 mod exact;
 mod groups;
 mod history_check;
+mod judged_writes;
 mod limits;
 mod live;
 mod membership;
 mod merge;
+mod nothing_forbidden;
 mod once;
 mod order;
 mod paging;
@@ -59,6 +62,18 @@ const GUARANTEES: &[(Guarantee, &[(&str, Run)])] = &[
     (
         Guarantee::new("P16", "History check").declared_by(Capability::HistoryCheck),
         history_check::CASES,
+    ),
+    (
+        Guarantee::new("P17", "Nothing forbidden").declared_by(Capability::Realms),
+        nothing_forbidden::CASES,
+    ),
+    (
+        Guarantee::new("P18", "Everything permitted").declared_by(Capability::Realms),
+        everything_permitted::CASES,
+    ),
+    (
+        Guarantee::new("P19", "Writes are judged").declared_by(Capability::Realms),
+        judged_writes::CASES,
     ),
     (
         Guarantee::new("P20", "Replaced writes").declared_by(Capability::ReplacedWrites),

@@ -32,7 +32,7 @@ pub(crate) async fn check(s: &Session, features: Features) -> Verdict {
     Ok(())
 }
 
-fn seed(s: &Session) -> Verdict<u64> {
+pub(crate) fn seed(s: &Session) -> Verdict<u64> {
     match (s.context.settings.seed, std::env::var("SYNCLANE_SEED")) {
         (Some(seed), _) => Ok(seed),
         (None, Ok(text)) => text

@@ -23,7 +23,10 @@ impl Session {
     }
 
     pub(crate) async fn push(&self, ops: impl Into<Vec<Operation>>) -> Verdict<PushResponse> {
-        let request = self.batch(ops);
+        self.push_request(self.batch(ops)).await
+    }
+
+    pub(crate) async fn push_request(&self, request: PushRequest) -> Verdict<PushResponse> {
         let ids: Vec<_> = request
             .ops
             .iter()
@@ -100,7 +103,7 @@ impl Session {
     }
 
     pub(crate) async fn try_pull(&self, request: PullRequest) -> Result<Page> {
-        self.context.transcript.note_request("pull", &request);
+        self.context.transcript.note_read("pull", &request);
         self.provider.pull(request).await
     }
 
@@ -111,7 +114,7 @@ impl Session {
         Ok(page)
     }
 
-    pub(super) fn check_page(&self, cursor: Version, page: &Page) -> Verdict {
+    pub(crate) fn check_page(&self, cursor: Version, page: &Page) -> Verdict {
         let (listed, next) = (versions(&page.changes), page.next_cursor);
         let ordered = listed.is_sorted_by(|a, b| a < b)
             && listed.first().is_none_or(|first| *first > cursor.get());

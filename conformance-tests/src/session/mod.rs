@@ -5,6 +5,7 @@ mod compaction;
 mod context;
 mod subscription;
 mod transcript;
+mod users;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use synclane_core::{
 use tokio::task::JoinSet;
 
 pub(crate) use self::context::CaseContext;
+pub(crate) use self::subscription::Subscription;
 use crate::ops::put;
 use crate::verdict::{Stop, Verdict, failed, panicked, skip_if};
 
@@ -36,7 +38,16 @@ impl Session {
     }
 
     async fn connect(context: Arc<CaseContext>, scope: Scope) -> Verdict<Self> {
-        let provider = context.register(context.backend.connect().await?);
+        let provider = context.backend.connect().await?;
+        Self::on(provider, context, scope).await
+    }
+
+    async fn on(
+        provider: Arc<dyn SyncProvider>,
+        context: Arc<CaseContext>,
+        scope: Scope,
+    ) -> Verdict<Self> {
+        let provider = context.register(provider);
         let info = Arc::new(provider.info().await?);
         let first = PullRequest::new(scope.clone(), Version::ZERO);
         let has_base_protocol_only =

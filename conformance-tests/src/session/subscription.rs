@@ -13,7 +13,7 @@ pub(crate) struct Subscription<'a> {
 
 impl Session {
     pub(crate) fn subscribe(&self, request: PullRequest) -> Subscription<'_> {
-        self.context.transcript.note_request("subscribe", &request);
+        self.context.transcript.note_read("subscribe", &request);
         Subscription {
             session: self,
             cursor: request.cursor,

@@ -2,7 +2,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use synclane_core::PushRequest;
+use synclane_core::{PullRequest, PushRequest, UserId};
 
 use crate::verdict::{Stop, clip};
 
@@ -40,8 +40,13 @@ impl Transcript {
         self.note(format!("{verb} {}", wire(request)));
     }
 
+    pub(crate) fn note_read(&self, verb: &str, request: &PullRequest) {
+        self.note_request(&by(verb, request.user.as_ref()), request);
+    }
+
     pub(crate) fn note_push(&self, request: &PushRequest) {
-        let mut lines = vec![format!("push {}", wire(&request.scope))];
+        let verb = by("push", request.user.as_ref());
+        let mut lines = vec![format!("{verb} {}", wire(&request.scope))];
         lines.extend(
             request
                 .ops
@@ -69,6 +74,10 @@ impl Transcript {
     pub(crate) fn take(&self) -> Vec<String> {
         self.calls.lock().drain(..).collect()
     }
+}
+
+fn by(verb: &str, user: Option<&UserId>) -> String {
+    user.map_or_else(|| verb.into(), |user| format!("{verb} as {user:?}"))
 }
 
 fn wire(value: &impl Serialize) -> String {

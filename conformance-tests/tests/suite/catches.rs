@@ -3,13 +3,14 @@
 
 use crate::failure;
 use crate::faulty::{Bug, Faulty};
+use crate::leaky::{Leak, Leaky};
 
 macro_rules! catches {
-    ($($test:ident: $bug:ident => $case:literal at $check:literal;)*) => {$(
+    ($provider:ident with $bugs:ident; $($test:ident: $bug:ident => $case:literal at $check:literal;)*) => {$(
         // On a paused clock, a wait that is in vain takes no time.
         #[tokio::test(start_paused = true)]
         async fn $test() {
-            let failure = failure(Faulty::harness(Bug::$bug), $case).await;
+            let failure = failure($provider::harness($bugs::$bug), $case).await;
             assert!(failure.check.contains($check), "caught by another check:\n{failure}");
             assert!(!failure.sent.is_empty(), "nothing is shown as sent:\n{failure}");
         }
@@ -17,6 +18,7 @@ macro_rules! catches {
 }
 
 catches! {
+    Faulty with Bug;
     version_visible_before_an_earlier_one: VersionVisibleBeforeAnEarlierOne
         => "p01_order::concurrent_writers_never_show_a_gap" at "visible only after all before it";
     acknowledges_before_flushing: AcknowledgesBeforeFlushing
@@ -115,4 +117,56 @@ catches! {
         => "p21_safeguards::a_device_below_the_horizon_holds_up_no_compaction" at "and no further";
     members_shared_across_workspaces: MembersSharedAcrossWorkspaces
         => "membership::members_belong_to_their_workspace" at "no role in another workspace";
+}
+
+catches! {
+    Leaky with Leak;
+    pull_ignores_the_user: PullIgnoresTheUser
+        => "p17_nothing_forbidden::a_pull_has_nothing" at "a page has nothing";
+    subscription_ignores_the_user: SubscriptionIgnoresTheUser
+        => "p17_nothing_forbidden::a_subscription_has_nothing" at "a subscription has nothing";
+    subscription_keeps_its_realms: SubscriptionKeepsItsRealms
+        => "p17_nothing_forbidden::a_revocation_elsewhere" at "a subscription has nothing";
+    pull_keeps_its_realms: PullKeepsItsRealms
+        => "p17_nothing_forbidden::permission_is_judged_when_reading" at "a page has nothing";
+    backfill_is_not_judged: BackfillIsNotJudged
+        => "p17_nothing_forbidden::asking_for_a_realm" at "a page has nothing";
+    grant_replays_history: GrantReplaysHistory
+        => "p17_nothing_forbidden::a_grant_shows_no_history" at "a page has nothing";
+    realm_is_named_by_its_key: RealmIsNamedByItsKey
+        => "p17_nothing_forbidden::a_key_that_is_created_again" at "a page has nothing";
+    refusal_has_current: RefusalHasCurrent
+        => "p17_nothing_forbidden::a_result_shows_no_hidden_record" at "a result has nothing";
+    duplicate_has_current: DuplicateHasCurrent
+        => "p17_nothing_forbidden::a_repeat_shows_no_hidden_record" at "a result has nothing";
+    error_quotes_the_record: ErrorQuotesTheRecord
+        => "p17_nothing_forbidden::a_refusal_names_nothing_hidden" at "a result has nothing";
+    rules_are_not_kept: RulesAreNotKept
+        => "p17_nothing_forbidden::a_process_with_no_schema" at "a page has nothing";
+    rules_are_loosened_at_start: RulesAreNotKept
+        => "p17_nothing_forbidden::a_looser_schema" at "a page has nothing";
+    backfill_is_empty: BackfillIsEmpty
+        => "p18_everything_permitted::a_grant_brings_its_realm" at "older records";
+    backfill_ends_after_one_page: BackfillEndsAfterOnePage
+        => "p18_everything_permitted::access_changes_at_every_page" at "overtaken";
+    evictions_are_dropped: EvictionsAreDropped
+        => "p18_everything_permitted::a_move_takes_its_descendants" at "a move evicts";
+    scan_skips_moves: ScanSkipsMoves
+        => "p18_everything_permitted::a_scan_skips_no_move" at "a superseded move";
+    lost_grant_is_not_told: LostGrantIsNotTold
+        => "p18_everything_permitted::a_lost_grant_evicts" at "evicts its realm";
+    break_in_access_is_not_told: BreakInAccessIsNotTold
+        => "p18_everything_permitted::a_grant_is_lost_and_given_again" at "between two grants";
+    on_demand_is_ignored: OnDemandIsIgnored
+        => "p18_everything_permitted::on_demand_records_come_only" at "always sync";
+    generation_never_changes: GenerationNeverChanges
+        => "p18_everything_permitted::a_change_of_the_rules" at "a reindex";
+    writes_are_not_judged: WritesAreNotJudged
+        => "p19_writes_are_judged::writing_in_a_realm" at "a viewer of the realm";
+    workspace_role_is_ignored: WorkspaceRoleIsIgnored
+        => "p19_writes_are_judged::a_viewer_of_the_workspace" at "writes nothing";
+    writes_are_judged_before_locking: WritesAreJudgedBeforeLocking
+        => "p19_writes_are_judged::no_write_commits_after" at "under the lock";
+    write_check_is_dropped: WriteCheckIsDropped
+        => "p19_writes_are_judged::a_write_check" at "the check refuses";
 }

@@ -1,7 +1,7 @@
 //! Holds the guarantees, as they are documented, against the cases.
 
 use synclane_conformance::{Guarantee, Harness};
-use synclane_core::MemoryProvider;
+use synclane_core::{MemoryProvider, SyncProvider};
 
 const TRAIT: &str = include_str!("../../../sync-core/src/provider.rs");
 const GUIDE: &str = include_str!("../../../docs/writing-a-provider.md");
@@ -46,9 +46,10 @@ async fn only_what_a_provider_may_declare_depends_on_a_capability() {
         titles(tested.iter().filter(|g| g.capability.is_some())),
         documented(optional)
     );
+    let declared = MemoryProvider::new().info().await.unwrap().capabilities;
     assert_eq!(
-        Vec::from_iter(tested.iter().filter_map(|g| g.capability)),
-        crate::faulty::capabilities()
+        declared,
+        tested.iter().filter_map(|g| g.capability).collect()
     );
 }
 

@@ -5,6 +5,7 @@
 mod catches;
 mod faulty;
 mod guarantees;
+mod leaky;
 mod passes;
 mod reports;
 mod simulation;

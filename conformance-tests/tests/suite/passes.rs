@@ -8,6 +8,7 @@ use synclane_core::storage::Rules;
 use synclane_core::*;
 
 use crate::faulty::{Bug, Faulty, capabilities};
+use crate::leaky::{Leak, Leaky};
 use crate::simulation::plain::Plain;
 
 /// The reasons for the skips of a run that succeeded.
@@ -34,8 +35,11 @@ fn passed(report: &Report) -> Vec<&str> {
 async fn a_provider_with_tight_limits_passes_every_case_that_they_allow() {
     assert_eq!(
         skips(&Faulty::harness(Bug::Sound).run().await),
-        // No batch within these limits can reach the bounds on a push.
-        BTreeSet::from(["the provider's limits are too far from the defaults"])
+        BTreeSet::from([
+            // No batch within these limits can reach the bounds on a push.
+            "the provider's limits are too far from the defaults",
+            "the provider does not declare `realms`",
+        ])
     );
 }
 
@@ -49,6 +53,44 @@ async fn the_model_agrees_with_the_core_on_many_seeds() {
             .await;
         assert_eq!(report.tally().passed, 3, "{report}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn realms_pass_under_tight_limits() {
+    for guarantee in ["p17", "p18", "p19"] {
+        let report = Leaky::harness(Leak::Sound)
+            .with_filter(guarantee)
+            .with_small_workloads()
+            .run()
+            .await;
+        let is_lacking = |reason: &&str| reason.starts_with("the harness");
+        assert!(skips(&report).iter().all(is_lacking), "{report}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_model_of_realms_agrees_with_the_core_on_many_seeds() {
+    for seed in 0..12 {
+        let harness =
+            Harness::new(async |schema| Ok(MemoryProvider::with_rules(Rules::new(schema)?)));
+        let report = harness
+            .with_filter("random_histories")
+            .with_seed(seed)
+            .run()
+            .await;
+        assert_eq!(report.tally().passed, 1, "{report}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_provider_without_realms_is_never_handed_a_schema_with_them() {
+    let harness = Harness::new(async |schema: Schema| {
+        assert!(!schema.has_access_rules());
+        Ok(Minimal(MemoryProvider::new()))
+    });
+    let reason = "the provider does not declare `realms`".into();
+    let outcome = crate::outcome(harness, "a_grant_shows_no_history").await;
+    assert_eq!(outcome, Outcome::Skipped { reason });
 }
 
 /// Only the two methods that must be written.
@@ -85,6 +127,7 @@ async fn push_and_pull_alone_pass_what_every_provider_guarantees() {
             "the harness asks for small workloads",
             "the harness does not offer a restart",
             "the harness does not offer a second connection",
+            "the provider does not declare `realms`",
             "the provider keeps no members",
         ]
         .map(String::from),

@@ -15,7 +15,7 @@ async fn a_report_says_what_broke_and_what_was_sent_expected_and_received() {
         .await;
     let text = report.to_string();
     for part in [
-        "P5 Tombstones           5      1       0  FAILED",
+        "P5 Tombstones                 5      1       0  FAILED",
         "P5 Tombstones failed in p05_tombstones::an_older_delete_loses",
         "expected: [Superseded]",
         "received: [(Applied, None)]",

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use synclane_conformance::{Backend, Harness, HarnessResult};
 use synclane_core::storage::Rules;
-use synclane_core::{MemoryBackup, MemoryProvider, SyncProvider, async_trait};
+use synclane_core::{MemoryBackup, MemoryProvider, Schema, SyncProvider, async_trait};
 
 struct Memory {
     provider: MemoryProvider,
@@ -19,6 +19,12 @@ impl Backend for Memory {
 
     async fn second_connection(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
         self.connect().await
+    }
+
+    async fn connect_with(&self, schema: Schema) -> HarnessResult<Arc<dyn SyncProvider>> {
+        let provider = MemoryProvider::with_rules(Rules::new(schema)?);
+        provider.restore(self.provider.backup());
+        Ok(Arc::new(provider))
     }
 
     /// The shared memory stands in for the disk, and outlives the handles on it.
