@@ -3,13 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use futures_util::StreamExt;
-use synclane::gateway::{Auth, Gateway, GatewayProvider};
+use synclane::gateway::{Auth, Gateway, GatewayProvider, Jwt};
 use synclane::{
-    CursorReport, OpStatus, Operation, Page, PageStream, ProviderInfo, PullRequest, PushRequest,
-    PushResponse, Scope, SyncProvider, async_trait,
+    CursorReport, OpStatus, Operation, Page, PageStream, ProviderBuilder, ProviderInfo,
+    PullRequest, PushRequest, PushResponse, Role, Schema, Scope, SyncProvider, Token, async_trait,
 };
 use tokio::io::{AsyncBufReadExt, BufReader};
 
@@ -28,6 +29,26 @@ pub(crate) async fn on_sqlite(dir: &Path) -> Result<Server> {
 pub(crate) async fn for_pages(dir: &Path, origin: &str) -> Result<Server> {
     let backend = format!("sqlite:{}", dir.join("server.db").display());
     Server::start(process::own_executable()?.args(["gateway", &backend, origin])).await
+}
+
+/// A gateway with a schema, on which every user who has a [`token`] edits every workspace.
+pub(crate) async fn with_schema(backend: &str, schema: &str) -> Result<Server> {
+    Server::start(process::own_executable()?.args(["gateway", backend, "--schema", schema])).await
+}
+
+fn jwt() -> Result<Jwt> {
+    Ok(Jwt::secret(
+        "a secret that guards only the benchmark's own records",
+    )?)
+}
+
+pub(crate) fn token(user: &str) -> Result<Token> {
+    Ok(jwt()?.mint(user, Duration::from_secs(24 * 60 * 60))?)
+}
+
+pub(crate) fn connect_as(server: &Server, user: &str) -> Result<GatewayProvider> {
+    let builder = GatewayProvider::builder(&server.url);
+    Ok(builder.with_token_source(Arc::new(token(user)?)).build()?)
 }
 
 /// Pushes a batch, all of which must apply.
@@ -55,9 +76,17 @@ pub(crate) async fn fill(server: &Server, count: usize, revision: u64) -> Result
 
 /// Serves until standard input ends, and answers each line there with the number of
 /// pages that the backend has given. The web pages of `origin` may call it.
-pub(crate) async fn serve(backend: &str, origin: Option<String>) -> Result<()> {
+pub(crate) async fn serve(
+    backend: &str,
+    origin: Option<String>,
+    schema: Option<String>,
+) -> Result<()> {
+    let tables = Schema::from_toml(schema.as_deref().unwrap_or_default())?;
     let counted = Arc::new(Counted {
-        backend: synclane::provider(backend).await?,
+        backend: ProviderBuilder::new(backend)
+            .with_schema(tables)
+            .open()
+            .await?,
         pages: AtomicU64::new(0),
     });
     let listener = tokio::net::TcpSocket::new_v4()?;
@@ -65,7 +94,12 @@ pub(crate) async fn serve(backend: &str, origin: Option<String>) -> Result<()> {
     let listener = listener.listen(1024)?;
     println!("http://{}", listener.local_addr()?);
 
-    let mut builder = Gateway::builder(counted.clone(), Auth::none());
+    let mut builder = match schema {
+        None => Gateway::builder(counted.clone(), Auth::none()),
+        Some(_) => Gateway::builder(counted.clone(), Auth::jwt(jwt()?))
+            .with_roles(async |_, _| Ok(Some(Role::Editor)))
+            .with_rate_limit(None),
+    };
     if let Some(origin) = origin {
         builder = builder.with_allowed_origin(origin);
     }

@@ -49,6 +49,7 @@ enum Work {
     FanOut,
     Growth,
     History,
+    Realms,
     Browser,
 }
 
@@ -59,6 +60,9 @@ enum Role {
     Gateway {
         backend: String,
         origin: Option<String>,
+        /// A schema in TOML. With one, the gateway authenticates.
+        #[arg(long)]
+        schema: Option<String>,
     },
     #[command(hide = true)]
     Device { db: PathBuf, url: String },
@@ -68,7 +72,11 @@ enum Role {
 async fn main() -> anyhow::Result<()> {
     let Arguments { setup, work, role } = Arguments::parse();
     match role {
-        Some(Role::Gateway { backend, origin }) => return gateway::serve(&backend, origin).await,
+        Some(Role::Gateway {
+            backend,
+            origin,
+            schema,
+        }) => return gateway::serve(&backend, origin, schema).await,
         Some(Role::Device { db, url }) => return device::sync_and_report(db, &url).await,
         None => {}
     }
@@ -88,6 +96,7 @@ async fn main() -> anyhow::Result<()> {
             Work::FanOut => work::fan_out::run(setup).await?,
             Work::Growth => work::growth::run(setup).await?,
             Work::History => work::sync::after_edits(setup).await?,
+            Work::Realms => work::realms::run(setup).await?,
             Work::Browser => work::browser::run(setup).await?,
         }
     }

@@ -26,7 +26,7 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
         let (arrived, mut arrivals) = mpsc::unbounded_channel();
         let mut readers = tokio::task::JoinSet::new();
         for _ in 0..streams {
-            let mut stream = open(server.url.trim_start_matches("http://")).await?;
+            let mut stream = open(&server.url, "cursor=1", "").await?;
             let arrived = arrived.clone();
             readers.spawn(async move {
                 while next_page(&mut stream).await.is_ok() && arrived.send(Instant::now()).is_ok() {
@@ -66,20 +66,20 @@ pub(crate) async fn run(setup: Setup) -> Result<()> {
 }
 
 /// A stream whose first page has been read. A bare socket keeps the readers' own cost low.
-async fn open(address: &str) -> Result<BufReader<TcpStream>> {
+pub(super) async fn open(url: &str, query: &str, headers: &str) -> Result<BufReader<TcpStream>> {
+    let address = url.trim_start_matches("http://");
     let mut socket = TcpStream::connect(address)
         .await
         .context("raise the limit on open files")?;
-    let path = format!("/api/sync/stream?workspaceId={}&cursor=1", data::WORKSPACE);
-    socket
-        .write_all(format!("GET {path} HTTP/1.1\r\nHost: {address}\r\n\r\n").as_bytes())
-        .await?;
+    let path = format!("/api/sync/stream?workspaceId={}&{query}", data::WORKSPACE);
+    let request = format!("GET {path} HTTP/1.1\r\nHost: {address}\r\n{headers}\r\n");
+    socket.write_all(request.as_bytes()).await?;
     let mut stream = BufReader::with_capacity(2048, socket);
     next_page(&mut stream).await?;
     Ok(stream)
 }
 
-async fn next_page(stream: &mut BufReader<TcpStream>) -> Result<()> {
+pub(super) async fn next_page(stream: &mut BufReader<TcpStream>) -> Result<()> {
     let mut line = String::new();
     while !line.starts_with("data:") {
         line.clear();

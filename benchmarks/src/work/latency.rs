@@ -51,8 +51,17 @@ async fn round() -> Result<Samples> {
     };
     let (writer, reader) = (connected("writer.db").await?, connected("reader.db").await?);
 
+    measure(&writer, &reader, data::payloads(0..WRITES)?).await
+}
+
+/// Writes each message on one connected replica, and waits until the other shows it.
+pub(super) async fn measure(
+    writer: &Replica,
+    reader: &Replica,
+    messages: Vec<(String, Payload)>,
+) -> Result<Samples> {
     let mut latencies = Samples::default();
-    for (key, payload) in data::payloads(0..WRITES)? {
+    for (key, payload) in messages {
         let mut live = reader
             .query("SELECT payload FROM messages WHERE key = ?")
             .bind(&key)

@@ -5,6 +5,7 @@ pub(crate) mod fan_out;
 pub(crate) mod growth;
 pub(crate) mod latency;
 pub(crate) mod push;
+pub(crate) mod realms;
 pub(crate) mod sync;
 pub(crate) mod writes;
 

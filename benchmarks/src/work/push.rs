@@ -82,7 +82,7 @@ pub(crate) async fn many_writers(setup: Setup) -> Result<()> {
     Ok(())
 }
 
-fn postgres_url() -> Result<String> {
+pub(super) fn postgres_url() -> Result<String> {
     std::env::var("SYNCLANE_TEST_POSTGRES_URL")
         .context("there is no Postgres; run this through scripts/bench")
 }

@@ -1,0 +1,74 @@
+//! One change, with many streams open of which few may see it.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use tokio::sync::mpsc;
+
+use super::{Backend, Site, WITH_REALMS};
+use crate::report::{Samples, Unit, row};
+use crate::work::fan_out::{next_page, open};
+use crate::{Setup, data, gateway};
+
+const READERS: usize = 10;
+const CHANGES: usize = 10;
+
+pub(super) async fn run(setup: Setup, backend: Backend) -> Result<()> {
+    let streams = setup.records.min(100_000) / 20;
+    let mut site = Site::start(backend, WITH_REALMS).await?;
+    site.add_threads(0..1).await?;
+    for user in 0..READERS {
+        site.grant(&user.to_string(), 0..1).await?;
+    }
+    let idle = site.server.resident_bytes()?;
+
+    let (arrived, mut arrivals) = mpsc::unbounded_channel();
+    let mut tasks = tokio::task::JoinSet::new();
+    for user in 0..streams {
+        let token = gateway::token(&user.to_string())?;
+        let header = format!("Authorization: Bearer {}\r\n", token.secret());
+        let mut stream = open(&site.server.url, "cursor=now&realms=true", &header).await?;
+        let arrived = arrived.clone();
+        tasks.spawn(async move {
+            while next_page(&mut stream).await.is_ok()
+                && arrived.send((user, Instant::now())).is_ok()
+            {}
+        });
+    }
+
+    let [mut latency, mut told, mut reads, mut memory] = <[Samples; 4]>::default();
+    let (pages, mut users) = (site.server.ask().await?.parse::<f64>()?, HashSet::new());
+    for index in 0..CHANGES {
+        let (ops, began) = (data::operations(index..index + 1, 1)?, Instant::now());
+        site.push(ops).await?;
+        for _ in 0..READERS {
+            let (user, at) = arrivals.recv().await.context("the streams ended")?;
+            latency.push((at - began).as_secs_f64());
+            users.insert(user);
+        }
+        // Any other stream that is sent something has it by then.
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        users.extend(std::iter::from_fn(|| arrivals.try_recv().ok()).map(|(user, _)| user));
+    }
+    told.push(users.len() as f64);
+    reads.push((site.server.ask().await?.parse::<f64>()? - pages) / CHANGES as f64);
+    memory.push((site.server.resident_bytes()? - idle) / streams as f64);
+
+    let work = format!("One change that {READERS} of {streams} streams may see, {backend:?}");
+    row(&work, Unit::Seconds, &latency, &[]);
+    row(
+        "The same, streams that are sent anything",
+        Unit::Count,
+        &told,
+        &[],
+    );
+    row("The same, backend reads", Unit::Count, &reads, &[]);
+    row(
+        "The same, gateway memory per stream",
+        Unit::Bytes,
+        &memory,
+        &[],
+    );
+    Ok(())
+}
