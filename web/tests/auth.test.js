@@ -1,22 +1,9 @@
 // Tokens and cookies, against a gateway on another origin that checks them.
 
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { program } from "../../browser-tests/support.js";
+import { securedGateway } from "./support/gateway.js";
 import { serveHttp } from "./support/servers.js";
 import { scenario, status, until } from "./support/world.js";
-
-async function securedGateway(world) {
-  const run = (...args) =>
-    execFileSync(program("synclane"), args, { cwd: world.bench.dir, encoding: "utf8", stdio: "pipe" }).trim();
-  const secret = ["--jwt-secret-file", world.bench.file("secret", "s".repeat(40))];
-  const tokens = {};
-  for (const user of ["ada", "bob"]) {
-    run("member", "add", "--backend", "sqlite:synclane.db", "--workspace", "acme", "--user", user);
-    tokens[user] = run("token", ...secret, "--user", user);
-  }
-  return { ...(await world.gateway([...secret, "--cookie", "session"])), tokens };
-}
 
 /** Connects with a callback that gives the page's global `token`. */
 function connect(tab, gateway, token) {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use synclane_client::binding::{self, Mutation, WriteToken};
 use synclane_client::{Entry, Replica};
-use synclane_core::Result;
+use synclane_core::{RecordKey, Result};
 
 use crate::host::Host;
 use crate::json::{parse, text};
@@ -33,6 +33,10 @@ pub(crate) async fn call(
         "disconnect" => replica.disconnect().await,
         "networkIsBack" => replica.network_is_back(),
         "credentialsChanged" => replica.credentials_changed(),
+        "subscriptionLoaded" => {
+            let RecordKey { table, key } = parse(arguments)?;
+            replica.subscription_loaded(&table, &key).await?;
+        }
         "outbox.waitForRoom" => replica.outbox().wait_for_room().await?,
         _ => return Ok(reads::read(replica, method, arguments).await?.0),
     }

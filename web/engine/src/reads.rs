@@ -21,6 +21,7 @@ arguments! {
     Get { table: String, key: String }
     List { table: String, after: Option<String>, limit: Option<u64> }
     Query { sql: String, params: Option<Vec<String>> }
+    CanPut { table: String, key: String, value: String }
     Setting { name: String }
     ServerId { local_id: LocalId }
     OneEntry { id: EntryId }
@@ -100,6 +101,21 @@ pub(crate) async fn read(
                 needs_decision: status.needs_decision(),
                 status,
             })
+        }
+        "subscriptions" => text(&replica.subscriptions().await?),
+        "permissions" => {
+            let Get { table, key } = parse(arguments)?;
+            text(
+                &replica
+                    .collection::<Payload>(table)
+                    .permissions(&key)
+                    .await?,
+            )
+        }
+        "canPut" => {
+            let CanPut { table, key, value } = parse(arguments)?;
+            let collection = replica.collection::<Payload>(table);
+            text(&collection.can_put(&key, &value.parse()?).await?)
         }
         "runs" => text(&replica.runs().await?),
         "outbox.list" => text(

@@ -101,6 +101,13 @@ fn event_text(event: &Event) -> Result<String> {
         Event::ScanStarted { reason, .. } => vec![("reason", text(reason)?)],
         Event::ScanProgressed { progress, .. } => vec![("progress", text(progress)?)],
         Event::ScanFinished { changes, .. } => vec![("changes", text(changes)?)],
+        Event::AccessChanged {
+            table, key, role, ..
+        } => vec![
+            ("table", text(table)?),
+            ("key", text(key)?),
+            ("role", text(role)?),
+        ],
         Event::Statistics { run, .. } => vec![("run", text(run)?)],
         Event::Missed { events, .. } => vec![("events", text(events)?)],
         _ => Vec::new(),

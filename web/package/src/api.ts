@@ -14,4 +14,4 @@ export type { Query } from "./page/query.js";
 export type { Replica, Resolution } from "./page/replica.js";
 export type { Transaction } from "./page/transaction.js";
 export { table } from "./schema.js";
-export type { AnySchema, InputOf, RecordOf, Schema, Table, TableOptions, Validator } from "./schema.js";
+export type { AnySchema, Grant, InputOf, RecordOf, Schema, Table, TableOptions, Validator } from "./schema.js";

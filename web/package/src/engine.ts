@@ -87,6 +87,10 @@ export interface Calls {
   credentialsChanged: [None, null];
   filter: [None, model.Filter];
   status: [None, model.Status];
+  subscriptions: [None, model.RealmSubscription[]];
+  subscriptionLoaded: [RecordKey, null];
+  permissions: [RecordKey, model.Permissions];
+  canPut: [RecordKey & { value: Text }, boolean];
   runs: [None, model.Run[]];
   events: [None, model.SyncEvent];
   conflicts: [model.Paging, model.Conflict[]];
@@ -119,6 +123,8 @@ export interface Mutations {
   ];
   setSetting: [{ name: string; value: string }, null];
   setFilter: [model.Filter, null];
+  subscribe: [RecordKey & { duration?: number }, null];
+  unsubscribe: [RecordKey & { linger: number }, null];
   acceptNewServer: [{ decision: "take_its_state" | "refill" }, null];
   resolve: [RecordKey & { resolution: "mine" | "theirs" | { merged: Text } }, null];
   "outbox.retry": [{ id: number }, null];

@@ -55,6 +55,8 @@ export interface Status {
   readonly conflicts: number;
   /** The records that the server has lost and this device keeps. */
   readonly missing: number;
+  /** The realms that the user has gained or subscribed to, and whose records are yet to arrive. */
+  readonly loadingRealms: number;
   /** Whether writes are refused because the outbox is at its limit. */
   readonly outboxFull: boolean;
   /** The version up to which the server's log is in the replica. */
@@ -78,7 +80,7 @@ export interface Status {
 }
 
 /** Why a replica reads the server's records from the start. */
-export type ScanReason = "first_sync" | "compacted" | "restored" | "filter_changed" | "repair";
+export type ScanReason = "first_sync" | "compacted" | "restored" | "filter_changed" | "repair" | "rules_changed";
 
 /** How far a scan has come. It is complete when `cursor` reaches `head`. */
 export interface ScanProgress {
@@ -198,6 +200,31 @@ export interface MissingRecord {
   readonly foundAt: number;
 }
 
+/** What a user may do in a workspace or a realm. */
+export type Role = "viewer" | "editor" | "owner";
+
+/** What the replica's user may do with a record, as far as the device can tell. The server has the last word. */
+export interface Permissions {
+  /** The record that starts its realm, unless it is private or belongs to the whole workspace. */
+  readonly realm?: { readonly table: string; readonly key: string };
+  /** The user's role in that realm, or else in the workspace, once the device knows it. */
+  readonly role?: Role;
+  readonly canEdit: boolean;
+  readonly canDelete: boolean;
+  /** Whether they may change who has a role in its realm. */
+  readonly canShare: boolean;
+}
+
+/** A realm whose on-demand records the replica syncs, named by its first record. */
+export interface RealmSubscription {
+  readonly table: string;
+  readonly key: string;
+  /** When it ends, unless it lasts until the application unsubscribes. */
+  readonly until?: number;
+  /** Whether its records have arrived, or a sync has shown that the user may read none. */
+  readonly loaded: boolean;
+}
+
 /** How the confirmed records of a replica compare with the server's. */
 export interface Verification {
   readonly matching: number;
@@ -229,5 +256,7 @@ export type SyncEvent =
   | { readonly type: "scan_started"; readonly reason: ScanReason }
   | { readonly type: "scan_progressed"; readonly progress: ScanProgress }
   | { readonly type: "scan_finished"; readonly changes: number }
+  /** The user gained, lost (`null`) or has another role in the realm that this record starts. */
+  | { readonly type: "access_changed"; readonly table: string; readonly key: string; readonly role: Role | null }
   | { readonly type: "statistics"; readonly run: Run }
   | { readonly type: "missed"; readonly events: number };

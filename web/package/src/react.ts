@@ -110,6 +110,41 @@ export function useOutbox(filter?: synclane.EntryFilter): LiveResult<synclane.En
   return useWatch((replica) => replica.outbox.watch(filter), [filter]);
 }
 
+/** What the user may do with a record, for instance to disable a button. */
+export function usePermissions(table: TableName, key: string): LiveResult<synclane.Permissions> {
+  return useWatch((replica) => replica.collection(table).watchPermissions(key), [table, key]);
+}
+
+/** Browsers slow the timers of a hidden tab down to one a minute, so a lease has to outlast that. */
+const RENEW_MS = 30_000;
+const LEASE_MS = 90_000;
+
+/**
+ * Syncs the on-demand records of a realm while the component is mounted, and says whether they have arrived. They stay
+ * for `lingerMs` afterwards, and up to 90 seconds more, so that going back to the screen costs nothing.
+ */
+export function useSubscription(
+  table: TableName,
+  key: string,
+  { lingerMs = 5 * 60_000 }: { lingerMs?: number } = {},
+): { loaded: boolean; error?: SynclaneError } {
+  const replica = useReplica();
+  const [failure, setFailure] = useState<SynclaneError>();
+  useEffect(() => {
+    // The subscription is renewed and never ended, because other components and tabs may hold it too.
+    const renew = () => void replica.subscribe(table, key, { forMs: lingerMs + LEASE_MS }).catch(setFailure);
+    renew();
+    const timer = setInterval(renew, RENEW_MS);
+    return () => {
+      clearInterval(timer);
+      setFailure(undefined);
+    };
+  }, [replica, table, key, lingerMs]);
+  const { data, error } = useWatch((replica) => replica.watchSubscriptions(), []);
+  const loaded = data?.some((other) => other.table === table && other.key === key && other.loaded) ?? false;
+  return { loaded, error: failure ?? error };
+}
+
 function useWatch<T>(watch: (replica: Replica<AppSchema>) => Live<T>, inputs: unknown[]): LiveResult<T> {
   const replica = useReplica();
   return useLive(useMemo(() => watch(replica), [replica, byValue(inputs)]));

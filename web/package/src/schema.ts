@@ -3,7 +3,7 @@
 import { ignore } from "./async.js";
 import { invalid } from "./errors.js";
 import type { JsonObject } from "./json.js";
-import type { ConflictPolicy } from "./model.js";
+import type { ConflictPolicy, Role } from "./model.js";
 
 /** A validator of any library that implements Standard Schema, such as Zod, Valibot or ArkType. */
 export interface Validator<Input = unknown, Output = Input> {
@@ -31,7 +31,23 @@ export interface TableOptions {
   onConflict?: ConflictPolicy;
   /** Higher leaves the outbox first. */
   priority?: number;
+  /** Which realm each record is in: one of its own, that of a parent, or a user's private one. */
+  realm?: "own" | { parent: string } | { user: string };
+  /** The roles that each record gives in its realm. */
+  grants?: readonly Grant[];
+  /** For a table that starts realms: their other records sync only while the replica subscribes. */
+  onDemand?: boolean;
+  /** Who may write. By default `editor`; `none` leaves it to the server. */
+  write?: "editor" | "owner" | "none";
+  /** The field that names who created the record. Only that user, or an owner, may edit or delete it. */
+  author?: string;
+  /** The fields that only the server sets. */
+  readOnly?: readonly string[];
 }
+
+/** A role for the user whom a field names, or for every member while a field is true. */
+export type Grant = ({ user: string } | { membersIf: string }) &
+  ({ role: Role } | { roleField: string; roles?: Readonly<Record<string, Role>> });
 
 /** A table whose records are `T`s, and whose `put` takes an `Input`. Make one with `table`. */
 export interface Table<T = JsonObject, Input = T> extends TableOptions {
@@ -78,10 +94,16 @@ export function engineSchema(schema: Schema): { tables: Record<string, object> }
       if (typeof declared !== "object" || declared === null || "~standard" in declared) {
         throw invalid(`the table "${name}" of the schema must be declared with table()`);
       }
-      const { onConflict, ...options } = declared as Table;
-      return [name, { ...options, on_conflict: onConflict, validator: undefined }];
+      const { grants, ...options } = declared as Table;
+      const engineGrants = Array.isArray(grants) ? grants.map(inSnakeCase) : grants;
+      return [name, inSnakeCase({ ...options, grants: engineGrants, validator: undefined })];
     });
   return { tables: Object.fromEntries(tables) };
+}
+
+function inSnakeCase(options: object): object {
+  const rename = (name: string) => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
+  return Object.fromEntries(Object.entries({ ...options }).map(([name, value]) => [rename(name), value]));
 }
 
 /** Returns the validator's output, or throws its issues. */

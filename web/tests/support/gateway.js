@@ -1,5 +1,7 @@
 // A real gateway, and a native replica of the same workspace.
 
+import { execFileSync } from "node:child_process";
+import { program } from "../../../browser-tests/support.js";
 import { serveNetwork } from "./servers.js";
 
 /** Pages and Node.js reach the gateway at `url`, over a network that a test can cut. The native replica is always online. */
@@ -38,4 +40,17 @@ export async function startGateway(bench, origin, access = ["--no-auth"]) {
       return Number(metrics.match(/^synclane_open_streams (\d+)/m)[1]);
     },
   };
+}
+
+/** A gateway that authenticates, with the `tokens` of its members Ada and Bob. */
+export async function securedGateway(world, options = []) {
+  const run = (...args) =>
+    execFileSync(program("synclane"), args, { cwd: world.bench.dir, encoding: "utf8", stdio: "pipe" }).trim();
+  const secret = ["--jwt-secret-file", world.bench.file("secret", "s".repeat(40))];
+  const tokens = {};
+  for (const user of ["ada", "bob"]) {
+    run("member", "add", "--backend", "sqlite:synclane.db", "--workspace", "acme", "--user", user);
+    tokens[user] = run("token", ...secret, "--user", user);
+  }
+  return { ...(await world.gateway([...secret, "--cookie", "session", ...options])), tokens };
 }

@@ -1,7 +1,7 @@
 import type { Records, Text } from "../engine.js";
 import { isKind } from "../errors.js";
 import { type JsonObject, parse } from "../json.js";
-import type { KeyRange, WriteOptions } from "../model.js";
+import type { KeyRange, Permissions, WriteOptions } from "../model.js";
 import type { Client, Write } from "./client.js";
 import { Draft } from "./draft.js";
 import * as edits from "./edits.js";
@@ -101,6 +101,26 @@ export class Collection<T = JsonObject, Input = T> {
   /** Deletes a record, and all that refer to it by the schema. */
   async delete(key: string): Promise<Write> {
     return this.#commit([edits.remove(this.target, key)]);
+  }
+
+  /** What the replica's user may do with the record under `key`. */
+  async permissions(key: string): Promise<Permissions> {
+    return this.client.call("permissions", { table: this.table, key: edits.checkKey(key) });
+  }
+
+  /** Like `permissions`, now and whenever they have changed. */
+  watchPermissions(key: string): Live<Permissions> {
+    return this.client.watch(
+      "permissions",
+      () => ({ table: this.table, key: edits.checkKey(key) }),
+      (permissions) => permissions,
+    );
+  }
+
+  /** Whether the access rules would let the replica's user `put` this record, as far as the device can tell. */
+  async canPut(key: string, record: Input): Promise<boolean> {
+    const value = edits.recordText(this.target, edits.checkKey(key), record);
+    return this.client.call("canPut", { table: this.table, key, value });
   }
 
   #commit(changes: edits.Edit[]): Promise<Write> {

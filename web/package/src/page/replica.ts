@@ -2,13 +2,13 @@ import { ignore, notify } from "../async.js";
 import type { Calls, Remote } from "../engine.js";
 import { invalid, type SynclaneError } from "../errors.js";
 import { type JsonObject, parse, stringify } from "../json.js";
-import type { Conflict, Filter, Paging, Run, Status, SyncEvent, Verification } from "../model.js";
+import type { Conflict, Filter, Paging, RealmSubscription, Run, Status, SyncEvent, Verification } from "../model.js";
 import { type ConnectOptions, remoteOf } from "../options.js";
 import type { AnySchema, InputOf, RecordOf, Schema } from "../schema.js";
 import { type Call, callArguments } from "./call.js";
 import type { Client, Write } from "./client.js";
 import { Collection, recordOf } from "./collection.js";
-import { recordText } from "./edits.js";
+import { checkKey, recordText } from "./edits.js";
 import type { Live } from "./live.js";
 import { MissingRecords } from "./missing.js";
 import { Outbox } from "./outbox.js";
@@ -210,6 +210,34 @@ export class Replica<S extends Schema = AnySchema> {
   /** Changes that, for all tabs. Records outside the filter leave at once, and no delete is sent. */
   async setFilter(filter: Filter): Promise<void> {
     await this.#client.mutate("setFilter", filter);
+  }
+
+  /**
+   * Syncs the on-demand records of the realm that this record starts, until `unsubscribe` or else for at least `forMs`.
+   * The subscription is kept in the replica, for all tabs.
+   */
+  async subscribe(table: keyof S & string, key: string, { forMs }: { forMs?: number } = {}): Promise<void> {
+    await this.#client.mutate("subscribe", { table, key: checkKey(key), duration: forMs });
+  }
+
+  /** Ends a subscription. Its records leave at once, or with the first sync after `lingerMs`. Pending writes stay. */
+  async unsubscribe(table: keyof S & string, key: string, { lingerMs = 0 }: { lingerMs?: number } = {}): Promise<void> {
+    await this.#client.mutate("unsubscribe", { table, key: checkKey(key), linger: lingerMs });
+  }
+
+  /** Waits until the records of a subscription have arrived. Rejects as `not_found` if there is no such subscription. */
+  async subscriptionLoaded(table: keyof S & string, key: string): Promise<void> {
+    await this.#client.call("subscriptionLoaded", { table, key: checkKey(key) });
+  }
+
+  /** The subscriptions, ordered by table and key. */
+  subscriptions(): Promise<RealmSubscription[]> {
+    return this.#client.call("subscriptions", {});
+  }
+
+  /** Like `subscriptions`, now and whenever they have changed. */
+  watchSubscriptions(): Live<RealmSubscription[]> {
+    return this.#client.watch("subscriptions", () => ({}), objectKeeper<RealmSubscription>());
   }
 
   /** The replica's workspace, its name in stamps, and whose it is once that is known. */
