@@ -17,6 +17,7 @@ mod manual {
         getting_started: "docs/getting-started.md",
         inspector: "docs/inspector.md",
         outbox: "docs/outbox.md",
+        permissions: "docs/permissions.md",
         postgres: "docs/postgres.md",
         providers: "docs/providers.md",
         recovery: "docs/recovery.md",

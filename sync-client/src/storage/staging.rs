@@ -40,7 +40,8 @@ impl Staging {
         db.run_script(&format!("DELETE FROM {}", self.0))
     }
 
-    /// Takes in a page. Of two changes of one record, the one with the greater stamp counts.
+    /// Takes in a page. Of two changes of one record, the one with the greater stamp counts, and
+    /// of equal stamps the later one, by which the record followed a parent to another realm.
     pub(crate) fn gather(&self, db: &Db, page: &Page) -> Result<()> {
         let table = &self.0;
         let forget = format!("DELETE FROM {table} WHERE payload IS NULL AND version <= ?");
@@ -50,7 +51,7 @@ impl Staging {
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
              ON CONFLICT (tbl, key) DO UPDATE
              SET (version, clock, hlc, op_id, project, payload, realm) = (?3, ?4, ?5, ?6, ?7, ?8, ?9)
-             WHERE (?4, ?5, ?6) > (clock, hlc, op_id)"
+             WHERE (?4, ?5, ?6, ?3) > (clock, hlc, op_id, version)"
         );
         page.changes
             .iter()

@@ -177,7 +177,8 @@ impl Page {
 
     /// Whether a subscription must deliver this page although its cursor has not moved: it brings
     /// a backfill further, or is of another `generation` than the last page. Updates `generation`.
-    pub(crate) fn has_realm_news(&self, generation: &mut Option<String>) -> bool {
+    #[doc(hidden)]
+    pub fn has_realm_news(&self, generation: &mut Option<String>) -> bool {
         let for_user = self.realms.as_ref().map(|realms| &realms.generation);
         let now = for_user.or(self.audience.as_ref().map(|all| &all.generation));
         std::mem::replace(generation, now.cloned()).as_ref() != now

@@ -174,6 +174,11 @@ impl Table {
         self.write_check = Some(Hook(Arc::new(check)));
         self
     }
+
+    /// Whether it has a write check. A provider that cannot run one must refuse the schema.
+    pub fn has_write_check(&self) -> bool {
+        self.write_check.is_some()
+    }
 }
 
 /// What a [write check](Table::with_write_check) sees.
