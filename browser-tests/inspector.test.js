@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { after, test } from "node:test";
 import axe from "axe-core";
-import { conflict, devices } from "./scene.js";
+import { channelReader, conflict, devices } from "./scene.js";
 import { Bench, launch, until } from "./support.js";
 
 const browser = await launch();
@@ -24,6 +24,23 @@ function scenario(name, body) {
     }),
   );
 }
+
+test("it shows the subscriptions, and each record's realm", () =>
+  Bench.use(browser, async (bench) => {
+    const laptop = await channelReader(bench);
+    const page = await bench.page(`${(await laptop.inspect()).url}/#records`);
+    const all = (selector) => () => page.locator(selector).allTextContents();
+    await laptop.run("subscribe", "channels", "<b>general");
+    await until(all("#subscriptions li"), ["channels/<b>general (not loaded yet)"]);
+    await laptop.sync();
+    await until(all("#subscriptions li"), ["channels/<b>general (loaded)"]);
+    await page.locator("#records-table").selectOption("messages");
+    await until(all("#records-items th"), ["hello"]);
+    await until(all("#records-items .realm"), ["channels/<b>general (owner)"]);
+
+    await laptop.run("unsubscribe", "channels", "<b>general");
+    await until(() => page.locator("#subscriptions").isVisible(), false);
+  }));
 
 const TITLES = { base: '{"title":"A","stars":1}', mine: '{"title":"Mine"}', theirs: '{"title":"Theirs","stars":2}' };
 

@@ -1,5 +1,8 @@
 // Replicas in the states that the inspector has to show.
 
+import { execFileSync } from "node:child_process";
+import { program } from "./support.js";
+
 const NOTES = '[tables.notes]\non_conflict = "manual"\n[tables.tasks]\n';
 
 /** A gateway and two devices. The gateway refuses the table `drafts`, which only the devices know. */
@@ -25,6 +28,31 @@ export async function devices(bench) {
     await serve(schema, new URL(gateway.url).host, "sqlite:empty.db");
   };
   return { gateway, upgrade, replace, laptop, phone };
+}
+
+const CHANNELS = `
+[tables.channels]
+realm = "own"
+grants = [{ user = "owner", role = "owner" }]
+on_demand = true
+[tables.messages]
+references = { channel = "channels" }
+realm = { parent = "channel" }
+`;
+
+/** A signed-in device whose user owns a channel with one message, which syncs on demand. */
+export async function channelReader(bench) {
+  const secret = ["--jwt-secret-file", bench.file("secret", "0123456789abcdef".repeat(2))];
+  const schema = ["--schema", bench.file("channels.toml", CHANNELS)];
+  const listen = ["--listen", "127.0.0.1:0"];
+  const gateway = await bench.serve("synclane", "serve", "--open-workspace", "acme", ...listen, ...secret, ...schema);
+  const token = execFileSync(program("synclane"), ["token", "--user", "ada", ...secret], { cwd: bench.dir });
+  const device = await bench.device("laptop", gateway.url, "acme", ...schema);
+  const sync = () => device.run("sync", "--token-file", bench.file("token", token));
+  await device.run("put", "channels", "<b>general", '{"owner":"ada"}');
+  await device.run("put", "messages", "hello", '{"channel":"<b>general"}');
+  await sync();
+  return { ...device, sync };
 }
 
 /** Leaves the laptop in conflict on a note. Each version is JSON text. */

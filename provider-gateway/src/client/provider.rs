@@ -71,11 +71,10 @@ impl SyncProvider for GatewayProvider {
         Ok(self.endpoint.fetch_info().await?.1)
     }
 
-    /// Reads as the signed-in user, and says that it understands realms.
+    /// Under realms this asks only for a checkpoint, which reads no records.
     async fn head(&self, scope: &Scope) -> Result<Version> {
-        let mut request = PullRequest::new(scope.clone(), Version::ZERO)
-            .with_user(None)
-            .with_limit(1);
+        let mut request = PullRequest::new(scope.clone(), Version::ZERO).with_limit(1);
+        request.realms.get_or_insert_default().probe = true;
         loop {
             let page = self.pull(request.clone()).await?;
             if page.head.is_some() || !page.has_more {

@@ -120,9 +120,9 @@ async fn a_stream_hears_of_another_generation_although_it_sees_no_change() {
     let before = server.client_of("bob").pull(aware(0)).await.unwrap();
     let mut bob = server.stream_of("bob").await;
     server.backend.memory.reindex(&"w".into()).await.unwrap();
-    server.write_as("ada", [item("secret", "diary")]).await;
+    server.backend.heads.all_moved();
     let page = bob.page().await;
-    assert!(page.changes.is_empty());
+    assert_eq!(page.next_cursor, before.next_cursor);
     assert_ne!(
         page.realms.unwrap().generation,
         before.realms.unwrap().generation

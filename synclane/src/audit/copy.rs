@@ -12,10 +12,10 @@ use tracing::Instrument;
 
 use super::field_hashes::hash;
 use super::mirror::{FILLER, Mirror, units};
-use super::next_page;
+use super::{next_page, rules};
 
 /// Copies a workspace from one backend to another: its log, with every version, stamp,
-/// operation id, project, group, user and tombstone, and its members.
+/// operation id, project, group, user and tombstone, its members, and the access rules.
 ///
 /// A device that is then pointed at the target recognises it as a copy, because its log
 /// has changes that the device knows. The device reads the workspace again, and its queued
@@ -26,6 +26,10 @@ use super::next_page;
 /// is then continued. So a busy workspace can be copied once while it is in use, and once
 /// more after writes have stopped. Open the target with no schema: the log has the
 /// cascades already.
+///
+/// Access rules hold for a whole backend. So a target that has other rules is refused, and so is
+/// one that has none and holds other workspaces. With rules, both providers must be the backends
+/// themselves, and not gateways.
 ///
 /// Commit times, device cursors, the lists of replaced writes and the ids of compacted
 /// operations are not carried over. Of a repeated member name, only the last is copied.
@@ -86,6 +90,7 @@ impl WorkspaceCopy {
         mut progress: impl FnMut(&Copied) + Send,
     ) -> Result<Copied> {
         let info = target.info().await?;
+        let access_rules = rules::of(source, "source").await?;
         let logs_only_winners = source.info().await?.has(Capability::Patch);
         let mut mirror = Mirror::open(target, &info, &self.workspace).await?;
         let mut request = self.first_request();
@@ -101,6 +106,7 @@ impl WorkspaceCopy {
             request.cursor = mirror.start;
             page = next_page(source, &mut request).await?;
         }
+        rules::carry(&access_rules, target, &self.workspace).await?;
 
         let mut numbering = Numbering {
             reached: mirror.start,
@@ -154,6 +160,10 @@ impl WorkspaceCopy {
             );
             return Err(Error::new(ErrorKind::Invalid, message));
         }
+        // The source may have got rules while it was read.
+        let access_rules = rules::of(source, "source").await?;
+        rules::carry(&access_rules, target, &self.workspace).await?;
+        rules::reindex(&access_rules, target, &self.workspace).await?;
         copied.members = self.copy_members(source, target).await?;
         Ok(copied)
     }
@@ -177,12 +187,14 @@ impl WorkspaceCopy {
                 if change.stamp.device.as_str() != FILLER {
                     unmatched.insert(identity(change), (change.version, change.stamp.clock));
                     mirror.remember(change);
+                    mirror.is_repeat(change);
                 }
             })
             .await?;
         let (mut matched, mut is_lacking) = (0_u64, false);
         let (reached, horizon) = self
             .read(source, end, |change| {
+                let is_repeat = mirror.is_repeat(change);
                 let found = unmatched.remove(&identity(change));
                 matched += u64::from(found.is_some());
                 match found {
@@ -190,7 +202,7 @@ impl WorkspaceCopy {
                         mirror.remember_raised_clock(change, clock)
                     }
                     Some(_) => mirror.remember(change),
-                    None if change.stamp.device.as_str() == FILLER => {}
+                    None if is_repeat || change.stamp.device.as_str() == FILLER => {}
                     None => is_lacking |= change.version > target_horizon,
                 }
             })

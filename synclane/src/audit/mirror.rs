@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 
 use synclane_core::{
-    Capability, Change, ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits, OpId,
-    OpResult, OpStatus, Operation, OperationKind, Payload, ProviderInfo, PushRequest, Result,
+    Authority, Capability, Change, ConflictPolicy, Error, ErrorCode, ErrorKind, GroupId, Limits,
+    OpId, OpResult, OpStatus, Operation, OperationKind, Payload, ProviderInfo, PushRequest, Result,
     Scope, Stamp, SyncProvider, UserId, Version, WorkspaceId,
 };
 
@@ -12,7 +12,7 @@ use super::field_hashes::{FieldHashes, hash};
 use super::retry_when_asked;
 
 /// The device id and the key of fillers: deletes that use up the versions of changes
-/// that the source has compacted away.
+/// that the source has compacted away, or that only repeat a record in another realm.
 pub(super) const FILLER: &str = "synclane:gap";
 
 /// How many changes had each outcome.
@@ -52,6 +52,8 @@ pub(super) struct Mirror<'a> {
     pub(super) counts: Counts,
     /// The last change of each record, by the hash of its table and key.
     last: HashMap<u64, LastChange>,
+    /// By the same hash, the version of that change and a hash of the write that made it.
+    last_write: HashMap<u64, (Version, u64)>,
     queue: Queue,
 }
 
@@ -82,6 +84,7 @@ impl<'a> Mirror<'a> {
             matches_source: true,
             counts: Counts::default(),
             last: HashMap::new(),
+            last_write: HashMap::new(),
             queue: Queue::default(),
         })
     }
@@ -106,6 +109,15 @@ impl<'a> Mirror<'a> {
         self.last.insert(key, LastChange::RaisedClock(clock));
     }
 
+    /// Notes `change`, and says whether it repeats the write before it. A log has such a change
+    /// for each record that follows its parent to another realm. A target takes a write only once.
+    pub(super) fn is_repeat(&mut self, change: &Change) -> bool {
+        let key = hash((&change.table, &change.key));
+        let write = hash((&change.stamp.op_id, change.live_payload().is_some()));
+        let last = self.last_write.insert(key, (change.version, write));
+        last.is_some_and(|(version, last)| last == write && version < change.version)
+    }
+
     /// Queues changes that commit together: a group, or one that has none.
     pub(super) async fn send(&mut self, unit: &[Change]) -> Result<()> {
         let Some(first) = unit.first() else {
@@ -124,25 +136,33 @@ impl<'a> Mirror<'a> {
         }
         let mut ops = Vec::with_capacity(unit.len());
         for change in unit {
-            ops.push(self.operation(&pushable(change)?));
+            let version = change.version;
+            let mut op = if !self.is_repeat(change) {
+                self.operation(&pushable(change)?)
+            } else if version > self.start {
+                // The id is the same each time, so that a second replay adds nothing.
+                filler(&change.table, version, format!("{FILLER}:{version}").into())
+            } else {
+                continue;
+            };
+            op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
+            ops.push((op, version));
         }
-        self.make_room(ops.len(), ops.iter().map(Operation::size).sum())
+        self.make_room(ops.len(), ops.iter().map(|(op, _)| op.size()).sum())
             .await?;
-        for (op, change) in ops.into_iter().zip(unit) {
+        for (op, version) in ops {
             // Only a group that is too large for the target is split here.
             self.make_room(1, op.size()).await?;
             self.queue.user = user.cloned();
-            self.queue.add(op, change.version);
+            self.queue.add(op, version);
         }
         Ok(())
     }
 
-    /// Uses up the versions after `after` and up to `last` with fillers. Each deletes the
-    /// same record of `table`, which never existed.
+    /// Uses up the versions after `after` and up to `last` with fillers.
     pub(super) async fn fill(&mut self, table: &str, after: Version, last: Version) -> Result<()> {
         for version in (after.get()..last.get()).map(|before| Version::new(before).next()) {
-            let stamp = Stamp::new(FILLER, OpId::random(), "0", version.get());
-            let op = Operation::delete(table, FILLER, stamp).with_policy(ConflictPolicy::Lww);
+            let op = filler(table, version, OpId::random());
             self.make_room(1, op.size()).await?;
             self.queue.add(op, version);
         }
@@ -171,7 +191,8 @@ impl<'a> Mirror<'a> {
     }
 
     async fn push(&mut self, ops: &[Operation], user: Option<UserId>) -> Result<Vec<OpResult>> {
-        let request = PushRequest::new(self.scope.clone(), ops.to_vec()).with_user(user);
+        let mut request = PushRequest::new(self.scope.clone(), ops.to_vec()).with_user(user);
+        request.authority = Authority::Copy;
         let response = retry_when_asked(|| self.target.push(request.clone())).await?;
         let answered = response.results.iter().map(|result| &result.op_id);
         if !answered.eq(ops.iter().map(|op| &op.stamp.op_id)) {
@@ -229,7 +250,6 @@ impl<'a> Mirror<'a> {
             op.base_version = Some(change.version.previous());
         }
         op.project.clone_from(&change.project);
-        op.group = (change.group.clone()).filter(|_| self.info.has(Capability::Groups));
         let Some(clock) = to_beat.filter(|clock| *clock >= op.stamp.clock) else {
             self.remember(change);
             return op.with_policy(ConflictPolicy::Lww);
@@ -246,7 +266,9 @@ impl<'a> Mirror<'a> {
     fn count(&mut self, op: &Operation, version: Version, result: &OpResult) -> Result<()> {
         let current = result.current.as_ref();
         let refusal = match result.status {
-            OpStatus::Applied if op.stamp.device.as_str() == FILLER => return Ok(()),
+            OpStatus::Applied | OpStatus::Duplicate if op.stamp.device.as_str() == FILLER => {
+                return Ok(());
+            }
             OpStatus::Applied => {
                 // The target had given this version to another change.
                 self.matches_source &= version > self.start;
@@ -288,6 +310,12 @@ impl Queue {
         self.versions.push(version);
         self.ops.push(op);
     }
+}
+
+/// Uses up `version` by deleting a record of `table` that never existed.
+fn filler(table: &str, version: Version, id: OpId) -> Operation {
+    let stamp = Stamp::new(FILLER, id, "0", version.get());
+    Operation::delete(table, FILLER, stamp).with_policy(ConflictPolicy::Lww)
 }
 
 /// `change` in a form that a push accepts.

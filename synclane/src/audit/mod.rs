@@ -21,6 +21,7 @@ mod files;
 mod mirror;
 mod recorder;
 mod replay;
+mod rules;
 
 use synclane_core::{Error, ErrorKind, Page, PullRequest, Result, SyncProvider};
 

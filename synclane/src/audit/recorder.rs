@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use synclane_core::{
     Compacted, Compaction, CursorReport, Error, ErrorKind, Gauge, Health, Membership, Page,
     PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, RetentionPolicy,
-    Scope, SyncProvider, SystemClock, Version, WallClock, WorkspaceId, async_trait,
+    RuleStore, Scope, SyncProvider, SystemClock, Version, WallClock, WorkspaceId, async_trait,
 };
 
 use super::files::{Batch, Writer};
@@ -181,6 +181,10 @@ impl<P: SyncProvider> SyncProvider for Recorder<P> {
 
     fn membership(&self) -> Option<&dyn Membership> {
         self.provider.membership()
+    }
+
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
+        self.provider.rule_store()
     }
 
     fn bytes_transferred(&self) -> u64 {

@@ -1,18 +1,19 @@
 //! Feeds a recording into a backend.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde::Serialize;
 use synclane_core::{
-    Change, Error, ErrorKind, PullRequest, Result, Scope, SyncProvider, Version, WorkspaceId,
+    Change, Error, ErrorKind, PullRequest, Result, Schema, Scope, SyncProvider, Version,
+    WorkspaceId,
 };
 use tracing::Instrument;
 
 use super::files::{Batch, Lines, daily_files, failed};
 use super::mirror::{Mirror, units};
-use super::{blocking, next_page};
+use super::{blocking, next_page, rules};
 
 /// Feeds the files of a [`Recorder`](super::Recorder) into a backend, each change under
 /// its own stamp and operation id.
@@ -21,6 +22,9 @@ use super::{blocking, next_page};
 /// what it lacks. What the backend has already, or has something newer than, changes
 /// nothing, so a replay can be repeated. Open the backend with no schema: the recording
 /// has the cascades already.
+///
+/// A recording does not hold the access rules. If its records are in realms, first give the
+/// backend the rules, through its [`RuleStore`](synclane_core::RuleStore).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Replay {
@@ -88,12 +92,22 @@ impl Replay {
         progress: impl FnMut(u64, u64) + Send,
     ) -> Result<Replayed> {
         let span = tracing::info_span!("replay");
-        self.replay(target, progress).instrument(span).await
+        let (access_rules, mut written) = (rules::of(target, "target").await?, BTreeSet::new());
+        let replaying = self.replay(target, &access_rules, &mut written, progress);
+        let mut outcome = replaying.instrument(span).await;
+        // Also after a failure, or what was replayed until then would be hidden from every user.
+        for workspace in &written {
+            let reindexed = rules::reindex(&access_rules, target, workspace).await;
+            outcome = outcome.and_then(|replayed| reindexed.map(|()| replayed));
+        }
+        outcome
     }
 
     async fn replay(
         &self,
         target: &dyn SyncProvider,
+        access_rules: &Schema,
+        written: &mut BTreeSet<WorkspaceId>,
         mut progress: impl FnMut(u64, u64) + Send,
     ) -> Result<Replayed> {
         let paths = self.paths.clone();
@@ -114,11 +128,13 @@ impl Replay {
                     if (self.workspace.as_ref()).is_some_and(|only| *only != batch.workspace) {
                         continue;
                     }
+                    check_stays_private(&batch, access_rules)?;
                     let (mirror, cursor, target_horizon) = match mirrors
                         .entry(batch.workspace.clone())
                     {
                         Entry::Occupied(known) => known.into_mut(),
                         Entry::Vacant(new) => {
+                            written.insert(new.key().clone());
                             let mirror = Mirror::open(target, &info, new.key()).await?;
                             let first = PullRequest::new(Scope::new(new.key()), Version::ZERO);
                             let page = next_page(target, &mut first.with_limit(1)).await?;
@@ -154,6 +170,19 @@ impl Replay {
         }
         Ok(replayed)
     }
+}
+
+/// Refuses to put records that were in realms where every member would read them.
+fn check_stays_private(batch: &Batch, access_rules: &Schema) -> Result<()> {
+    if access_rules.has_realms() || batch.changes.iter().all(|change| change.realm.is_none()) {
+        return Ok(());
+    }
+    let message = format!(
+        "the recording of {:?} has records in realms, and the target has no realms; store the \
+         access rules first with `synclane rules --set`",
+        batch.workspace
+    );
+    Err(Error::new(ErrorKind::Invalid, message))
 }
 
 /// The versions that are missing before `batch`. The previous batch ended at `cursor`,

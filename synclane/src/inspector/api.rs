@@ -59,7 +59,8 @@ fn not_found(what: impl std::fmt::Display) -> Failure {
 
 async fn overview(State(replica): State<Replica>) -> Answer<Overview> {
     let (status, runs) = (replica.status().await?, replica.runs().await?);
-    Ok(Json(Overview::of(&replica, status, runs)))
+    let subscriptions = replica.subscriptions().await?;
+    Ok(Json(Overview::of(&replica, status, runs, subscriptions)))
 }
 
 #[derive(Deserialize)]
@@ -182,11 +183,18 @@ async fn records(
     State(replica): State<Replica>,
     Query(RecordsQuery { table, from }): Query<RecordsQuery>,
 ) -> Answer<Page<RecordRow>> {
+    let has_realm = (replica.schema().table(&table)).is_some_and(|table| table.realm.is_some());
     let table = replica.collection::<Payload>(table);
     let rest = table.list_after(&from, ROWS + 1).await?;
     let first = table.get(&from).await?.map(|payload| (from, payload));
-    let rows = first.into_iter().chain(rest).map(RecordRow::of);
-    Ok(Json(Page::of(rows, ROWS, |row| row.key.clone())))
+    let mut rows = Vec::new();
+    for (key, payload) in first.into_iter().chain(rest) {
+        let permissions = table.permissions(&key).await?;
+        rows.push(RecordRow::of(key, &payload, &permissions, has_realm));
+    }
+    Ok(Json(Page::of(rows.into_iter(), ROWS, |row| {
+        row.key.clone()
+    })))
 }
 
 #[derive(Deserialize)]

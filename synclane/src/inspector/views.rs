@@ -5,15 +5,19 @@
 
 use serde::Serialize;
 use synclane_client::{
-    Action, Conflict, Entry, EntryId, EntryState, MissingRecord, Replica, Run, Status,
+    Action, Conflict, Entry, EntryId, EntryState, MissingRecord, Permissions, RealmSubscription,
+    Replica, Run, Status,
 };
-use synclane_core::{DeviceId, ErrorCode, Payload, Timestamp, WorkspaceId};
+use synclane_core::{DeviceId, ErrorCode, Payload, Role, Timestamp, WorkspaceId};
 
 /// How many bytes of a payload a list shows. The whole is a click away.
 const PREVIEW: usize = 300;
 
 /// How many runs the chart has room for.
 const RUNS: usize = 60;
+
+/// How many subscriptions are listed. The rest are only counted.
+const SUBSCRIPTIONS: usize = 50;
 
 #[derive(Serialize)]
 pub(super) struct Overview {
@@ -23,10 +27,18 @@ pub(super) struct Overview {
     lag: u64,
     status: Status,
     runs: Vec<Run>,
+    /// The first of them.
+    subscriptions: Vec<RealmSubscription>,
+    subscribed: usize,
 }
 
 impl Overview {
-    pub(super) fn of(replica: &Replica, status: Status, mut runs: Vec<Run>) -> Self {
+    pub(super) fn of(
+        replica: &Replica,
+        status: Status,
+        mut runs: Vec<Run>,
+        subscriptions: Vec<RealmSubscription>,
+    ) -> Self {
         let file = replica.path().file_name().unwrap_or_default();
         Self {
             workspace: replica.workspace().clone(),
@@ -35,6 +47,8 @@ impl Overview {
             lag: status.lag(),
             status,
             runs: runs.split_off(runs.len().saturating_sub(RUNS)),
+            subscribed: subscriptions.len(),
+            subscriptions: subscriptions.into_iter().take(SUBSCRIPTIONS).collect(),
         }
     }
 }
@@ -212,14 +226,27 @@ pub(super) struct RecordRow {
     pub(super) key: String,
     preview: String,
     bytes: usize,
+    /// The first record of its realm, or `private`.
+    realm: Option<String>,
+    role: Option<Role>,
 }
 
 impl RecordRow {
-    pub(super) fn of((key, payload): (String, Payload)) -> Self {
+    pub(super) fn of(
+        key: String,
+        payload: &Payload,
+        permissions: &Permissions,
+        has_realm: bool,
+    ) -> Self {
+        let shared =
+            (permissions.realm.as_ref()).map(|root| format!("{}/{}", root.table, root.key));
+        let is_private = has_realm && permissions.role == Some(Role::Owner);
         Self {
             key,
-            preview: preview(&payload),
+            preview: preview(payload),
             bytes: payload.as_str().len(),
+            realm: shared.or_else(|| is_private.then(|| "private".into())),
+            role: permissions.role,
         }
     }
 }

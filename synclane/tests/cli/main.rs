@@ -17,6 +17,8 @@ mod import;
 mod manners;
 mod mirroring;
 mod new_server;
+mod realm_copies;
+mod realms;
 mod records;
 mod serve;
 mod support;

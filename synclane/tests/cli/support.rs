@@ -12,6 +12,36 @@ pub(crate) const SECRET: &str = "0123456789abcdef0123456789abcdef";
 pub(crate) const CHAT: &str =
     "[tables.threads]\n[tables.notes]\n[tables.messages]\nreferences = { thread = \"threads\" }";
 
+pub(crate) const LISTS: &str = r#"
+    [tables.lists]
+    realm = "own"
+    grants = [{ user = "owner", role = "owner" }]
+
+    [tables.members]
+    references = { list = "lists" }
+    realm = { parent = "list" }
+    grants = [{ user = "user", role_field = "role" }]
+
+    [tables.todos]
+    references = { list = "lists" }
+    realm = { parent = "list" }
+
+    [tables.comments]
+    references = { todo = "todos" }
+    realm = { parent = "todo" }
+
+    [tables.channels]
+    realm = "own"
+    grants = [{ members_if = "public", role = "editor" }]
+    on_demand = true
+
+    [tables.messages]
+    references = { channel = "channels" }
+    realm = { parent = "channel" }
+
+    [tables.notes]
+"#;
+
 /// A folder to run commands in.
 pub(crate) struct Site(tempfile::TempDir);
 

@@ -73,6 +73,12 @@ pub(crate) enum Command {
         "synclane sync --db a.db --refill-server"
     ))]
     Sync(replica::Sync),
+    /// Have the next sync fetch the records of a realm that syncs on demand, and keep them
+    #[command(after_help = examples!("synclane subscribe --db a.db channels general"))]
+    Subscribe(replica::Subscribe),
+    /// Drop a subscription and its records; pending writes stay
+    #[command(after_help = examples!("synclane unsubscribe --db a.db channels general --linger 10m"))]
+    Unsubscribe(replica::Unsubscribe),
     /// Show the state of sync
     #[command(after_help = examples!("synclane status --db a.db --json"))]
     Status(replica::Status),
@@ -121,6 +127,18 @@ pub(crate) enum Command {
         "synclane member list --backend sqlite:server.db --workspace acme"
     ))]
     Member(backend::Member),
+    /// Show what a user may read and write, and by which grant
+    #[command(after_help = examples!(
+        "synclane access --backend sqlite:server.db --workspace acme --user ada",
+        "synclane access --backend sqlite:server.db --workspace acme --user ada todos t1"
+    ))]
+    Access(backend::UserAccess),
+    /// Print the access rules that are stored with the data, or replace them
+    #[command(after_help = examples!(
+        "synclane rules --backend sqlite:server.db",
+        "synclane rules --backend sqlite:server.db --set schema.toml"
+    ))]
+    Rules(backend::Rules),
     /// Remove history that no device needs any more
     #[command(after_help = examples!("synclane gc --backend sqlite:server.db --retention 14d"))]
     Gc(backend::Gc),
@@ -190,6 +208,8 @@ impl Command {
             Self::Export(command) => command.run().await,
             Self::Query(command) => command.run().await,
             Self::Sync(command) => command.run().await,
+            Self::Subscribe(command) => command.run().await,
+            Self::Unsubscribe(command) => command.run().await,
             Self::Status(command) => command.run().await,
             Self::Outbox(command) => command.run().await,
             Self::Resolve(command) => command.run().await,
@@ -199,6 +219,8 @@ impl Command {
             Self::Serve(command) => command.run().await,
             Self::Token(command) => command.run(),
             Self::Member(command) => command.run().await,
+            Self::Access(command) => command.run().await,
+            Self::Rules(command) => command.run().await,
             Self::Gc(command) => command.run().await,
             Self::Log(command) => command.run().await,
             Self::Replay(command) => command.run().await,

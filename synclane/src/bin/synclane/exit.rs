@@ -108,7 +108,10 @@ pub(crate) fn default_hint(kind: ErrorKind) -> Option<&'static str> {
             "put a valid token in SYNCLANE_TOKEN or pass --token-file; `synclane token` makes one. \
              For Convex, check SYNCLANE_CONVEX_KEY too"
         }
-        ErrorKind::Forbidden => "`synclane member add` gives a user a role in a workspace",
+        ErrorKind::Forbidden => {
+            "`synclane member add` gives a user a role in a workspace, and `synclane access` \
+             shows what they may do there"
+        }
         ErrorKind::UnknownServer => {
             "if the remote or its backend is the wrong one, bring the right one back, and sync \
              goes on. Otherwise run `synclane sync` with --refill-server to send this replica's \

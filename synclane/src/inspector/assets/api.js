@@ -9,7 +9,11 @@ import { byId, setText } from "./dom.js";
  * @typedef {{connection: string, problem?: Problem, pending: number, failed: number, conflicts: number,
  *   missing: number, outboxFull: boolean, cursor: number, head?: number, scan?: Scan, syncedAt?: number}} Status
  */
-/** @typedef {{workspace: string, device: string, file: string, lag: number, status: Status, runs: Run[]}} Overview */
+/** @typedef {{table: string, key: string, until?: number?, loaded: boolean}} Subscription */
+/**
+ * @typedef {{workspace: string, device: string, file: string, lag: number, status: Status, runs: Run[],
+ *   subscriptions: Subscription[], subscribed: number}} Overview
+ */
 /**
  * @typedef {{id: number, state: string, operation: string, target: string, preview: string?, unset: string[],
  *   inTransaction: boolean, blocked: boolean, attempts: number, retryAt: number?, reason: string?, errorCode: string?,
@@ -22,7 +26,7 @@ import { byId, setText } from "./dom.js";
  */
 /** @typedef {{position: number, table: string, key: string, kept: string, theirs: string?, foundAt: number}} Missing */
 /** @typedef {{name: string, records: number?}} Table */
-/** @typedef {{key: string, preview: string, bytes: number}} Row */
+/** @typedef {{key: string, preview: string, bytes: number, realm: string?, role: string?}} Row */
 /**
  * @typedef {{action: "retry" | "discard", id: number}
  *   | {action: "keep_mine" | "keep_theirs" | "put_back" | "forget", table: string, key: string}

@@ -1,4 +1,4 @@
-// How sync stands, and the chart of recent runs.
+// How sync stands, the chart of recent runs, and the subscriptions.
 
 import { byId, element, setText, showList } from "./dom.js";
 import { counted, number, time, words } from "./format.js";
@@ -6,7 +6,7 @@ import { counted, number, time, words } from "./format.js";
 /** @typedef {import("./api.js").Run} Run */
 
 /** @param {import("./api.js").Overview} overview */
-export function showOverview({ workspace, device, file, lag, status, runs }) {
+export function showOverview({ workspace, device, file, lag, status, runs, subscriptions, subscribed }) {
   document.title = `${workspace} · Synclane inspector`;
   setText(byId("identity"), `Workspace ${workspace} · ${file} · device ${device}`);
   setText(byId("connection"), status.connection);
@@ -25,6 +25,16 @@ export function showOverview({ workspace, device, file, lag, status, runs }) {
   byId("missing-all").hidden = missing === 0;
   showList(byId("notices"), notices(status), ([tone, text]) => element("p", { class: `banner ${tone}` }, text));
   showRuns(runs);
+  byId("subscriptions").hidden = subscribed === 0;
+  const listed = subscribed > subscriptions.length ? `The first ${subscriptions.length} of ` : "";
+  setText(byId("subscriptions-count"), listed + counted(subscribed, "realm"));
+  showList(byId("subscriptions-items"), subscriptions, subscriptionItem);
+}
+
+/** @param {import("./api.js").Subscription} subscription */
+function subscriptionItem({ table, key, until, loaded }) {
+  const state = `${loaded ? "loaded" : "not loaded yet"}${until ? `, until ${time(until)}` : ""}`;
+  return element("li", {}, `${table}/${key} `, element("span", { class: "muted" }, `(${state})`));
 }
 
 /**

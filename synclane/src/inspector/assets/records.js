@@ -49,7 +49,7 @@ function showCount() {
 }
 
 /** @param {import("./api.js").Row} record */
-function row({ key, preview, bytes }) {
+function row({ key, preview, bytes, realm, role }) {
   const whole = button(key, { class: "link key" }, () =>
     showWhole(`${table.value}/${key}`, "record", { table: table.value, key }),
   );
@@ -58,6 +58,7 @@ function row({ key, preview, bytes }) {
     {},
     element("th", { scope: "row" }, whole),
     element("td", {}, json(preview, "line")),
+    element("td", { class: "realm" }, realm ?? "–", realm && role ? element("span", { class: "muted" }, ` (${role})`) : null),
     element("td", { class: "number muted" }, number(bytes)),
   );
 }

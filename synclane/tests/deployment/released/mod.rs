@@ -5,6 +5,7 @@
 
 mod interface;
 mod mixed;
+mod realms;
 mod upgrades;
 
 use serde_json::Value;

@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 use super::listen;
 use super::serve::{Access, Serve, Signing, Token};
 use crate::credentials::secret;
-use crate::exit::{CommandError, CommandResult, HintFor, Outcome};
+use crate::exit::{CommandError, CommandResult, HintFor, Outcome, invalid};
 use crate::output::print;
 use crate::shutdown;
 
@@ -26,10 +26,25 @@ impl Serve {
         let why_local = self.access.no_auth.then_some("--no-auth lets anyone in");
         let listener = listen::bind(&self.listen, why_local).await?;
 
-        let mut builder = self.credentials.provider(&self.backend)?;
-        if let Some(path) = &self.schema {
-            builder = builder.with_schema(Schema::from_file(path)?);
+        let schema = self
+            .schema
+            .as_ref()
+            .map(Schema::from_file)
+            .transpose()?
+            .unwrap_or_default();
+        // This comes before the backend is opened, which would store the rules.
+        if schema.has_access_rules() && self.access.no_auth {
+            let error =
+                invalid("the schema has access rules, so the gateway must authenticate its users");
+            return Err(CommandError::Failed(
+                error,
+                Some("pass --jwt-secret-file or --jwks-url in place of --no-auth".into()),
+            ));
         }
+        let builder = self
+            .credentials
+            .provider(&self.backend)?
+            .with_schema(schema.clone());
         let mut provider = self.limits.sizes.apply(builder).open().await?;
         if let Some(folder) = &self.record {
             match Recorder::open(Arc::clone(&provider), folder).await {
@@ -40,7 +55,7 @@ impl Serve {
                 }
             }
         }
-        let result = self.serve(&provider, &url, auth, listener).await;
+        let result = self.serve(&provider, &url, &schema, auth, listener).await;
         provider.dispose().await;
         result
     }
@@ -49,13 +64,18 @@ impl Serve {
         &self,
         provider: &Arc<dyn SyncProvider>,
         url: &ProviderUrl,
+        schema: &Schema,
         auth: Auth,
         listener: TcpListener,
     ) -> CommandResult {
-        let gateway = self.gateway(Arc::clone(provider), auth)?;
+        let gateway = self.gateway(Arc::clone(provider), schema, auth)?;
         // An unreachable backend may come up later, so start anyway. Any other error, such as
         // a wrong key or schema, needs the operator.
-        match provider.health().await {
+        let check = async {
+            provider.health().await?;
+            gateway.check_provider().await
+        };
+        match check.await {
             Err(error) if error.kind() == ErrorKind::Unavailable => {
                 tracing::warn!("the backend cannot be reached yet: {error:#}");
             }
@@ -73,15 +93,24 @@ impl Serve {
         Ok(Outcome::Success)
     }
 
-    fn gateway(&self, provider: Arc<dyn SyncProvider>, auth: Auth) -> Result<Gateway> {
+    fn gateway(
+        &self,
+        provider: Arc<dyn SyncProvider>,
+        schema: &Schema,
+        auth: Auth,
+    ) -> Result<Gateway> {
         let (access, limits) = (&self.access, &self.limits);
         let interval = Some(self.compaction_interval).filter(|time| !time.is_zero());
         let mut builder = Gateway::builder(provider, auth)
+            .with_schema(schema)
             .with_retention(self.retention.policy())
             .with_compaction_interval(interval)
             .with_client_timeout(limits.client_timeout)
             .with_heartbeat(limits.heartbeat)
             .with_shutdown_grace(limits.shutdown_grace);
+        for (workspace, role) in &access.open.roles {
+            builder = builder.with_open_workspace(workspace, *role);
+        }
         for origin in &access.cors_origin {
             builder = builder.with_allowed_origin(origin.trim());
         }
@@ -117,6 +146,10 @@ impl Access {
                 if of_tokens.iter().any(|option| option.is_some()) {
                     let message =
                         "--no-auth checks no tokens, so it takes no cookie, issuer or audience";
+                    return Err(CommandError::Usage(message.into()));
+                }
+                if !self.open.roles.is_empty() {
+                    let message = "--open-workspace is for signed-in users, and --no-auth has none";
                     return Err(CommandError::Usage(message.into()));
                 }
                 return Ok(Auth::none());

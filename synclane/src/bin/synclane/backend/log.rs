@@ -48,7 +48,10 @@ impl Log {
     pub(crate) async fn run(self) -> CommandResult {
         let mut scope = Scope::new(&self.workspace);
         scope.project = self.project.as_ref().map(Into::into);
-        let mut request = PullRequest::new(scope, self.after).with_tables(&self.table);
+        // A backend shows everything, and a gateway what the token's user may read.
+        let mut request = PullRequest::new(scope, self.after)
+            .with_tables(&self.table)
+            .with_user(None);
         let work = async |provider: &dyn SyncProvider| {
             if !self.follow {
                 return self.catch_up(provider, &mut request).await;
@@ -71,6 +74,9 @@ impl Log {
         loop {
             let page = provider.pull(request.clone()).await?;
             let horizon = page.horizon.unwrap_or_default();
+            if is_first && page.realms.is_some() {
+                note!("this shows only what the user may read, and no records that sync on demand");
+            }
             if std::mem::take(&mut is_first) && horizon > request.cursor {
                 note!(
                     "up to version {horizon}, compaction has removed what was overwritten or deleted"

@@ -1,5 +1,6 @@
 //! The commands that work on a backend. All of them work while a gateway runs on it.
 
+mod access;
 mod conformance;
 #[cfg(feature = "server")]
 mod gateway;
@@ -7,6 +8,8 @@ mod gateway;
 pub(crate) mod listen;
 mod log;
 mod maintenance;
+mod open_workspaces;
+mod rules;
 mod serve;
 mod sizes;
 mod transfer;
@@ -17,9 +20,11 @@ use std::time::Duration;
 use clap::Args;
 use synclane::{ErrorKind, ProviderBuilder, RetentionPolicy, SyncProvider};
 
+pub(crate) use self::access::UserAccess;
 pub(crate) use self::conformance::Conformance;
 pub(crate) use self::log::Log;
 pub(crate) use self::maintenance::{Gc, Member};
+pub(crate) use self::rules::Rules;
 pub(crate) use self::serve::{Serve, Token};
 pub(crate) use self::transfer::{Copy, Replay};
 use crate::credentials::Credentials;
@@ -103,7 +108,7 @@ impl Retention {
     }
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     match text {
         "0" => Ok(Duration::ZERO),
         _ => humantime::parse_duration(text)

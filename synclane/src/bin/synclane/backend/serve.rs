@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 
+use super::open_workspaces::OpenWorkspaces;
 use super::sizes::{Sizes, positive};
 use super::{Retention, duration};
 use crate::credentials::Credentials;
@@ -83,6 +84,8 @@ pub(super) struct Access {
     /// Read the token from this cookie when a request has no bearer token
     #[arg(long, env = "SYNCLANE_COOKIE", value_name = "NAME")]
     pub(super) cookie: Option<String>,
+    #[command(flatten)]
+    pub(super) open: OpenWorkspaces,
     /// Let the web pages of this origin call; repeat it, or separate origins by commas
     #[arg(long, alias = "allow-origin", env = "SYNCLANE_CORS_ORIGIN")]
     #[arg(value_name = "ORIGIN", value_delimiter = ',')]

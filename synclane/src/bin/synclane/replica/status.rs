@@ -1,6 +1,6 @@
 use clap::Args;
 use serde::Serialize;
-use synclane::{DeviceId, Filter, Replica, UserId, WorkspaceId};
+use synclane::{DeviceId, Filter, RealmSubscription, Replica, UserId, WorkspaceId};
 
 use super::{Db, remote};
 use crate::exit::{CommandResult, Outcome};
@@ -24,6 +24,7 @@ struct Report<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     user: Option<UserId>,
     filter: Filter,
+    subscriptions: Vec<RealmSubscription>,
     #[serde(flatten)]
     status: synclane::Status,
 }
@@ -37,6 +38,7 @@ impl Status {
                 remote: replica.setting(remote::SETTING).await?,
                 user: replica.user().await?,
                 filter: replica.filter().await?,
+                subscriptions: replica.subscriptions().await?,
                 status: replica.status().await?,
             };
             match self.json {
@@ -78,6 +80,23 @@ impl Report<'_> {
         ];
         let line =
             |(name, value): (&str, Option<String>)| Some(format!("{name:<11}{}", cell(&value?)));
-        Vec::from_iter(rows.into_iter().filter_map(line)).join("\n")
+        let subscriptions = self
+            .subscriptions
+            .iter()
+            .map(|it| ("subscribed", Some(describe(it))));
+        Vec::from_iter(rows.into_iter().chain(subscriptions).filter_map(line)).join("\n")
     }
+}
+
+fn describe(subscription: &RealmSubscription) -> String {
+    let RealmSubscription { table, key, .. } = subscription;
+    let state = if subscription.loaded {
+        "loaded"
+    } else {
+        "not loaded yet"
+    };
+    let until = subscription
+        .until
+        .map(|end| format!(", until {}", time(end)));
+    format!("{table}/{key} ({state}{})", until.unwrap_or_default())
 }

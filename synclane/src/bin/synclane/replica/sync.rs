@@ -209,8 +209,20 @@ fn report_event(event: &Event) {
         Event::ScanStarted { reason, .. } => match reason {
             ScanReason::Restored => note!("the server was restored or replaced; reading it anew"),
             ScanReason::Compacted => note!("the server has compacted its log; reading it anew"),
+            ScanReason::RulesChanged => {
+                note!("the server's access rules have changed; reading it anew")
+            }
             _ => {}
         },
+        Event::AccessChanged {
+            table, key, role, ..
+        } => {
+            let realm = format!("{}/{}", cell(table), cell(key));
+            match role {
+                Some(role) => note!("now {role} of {realm}"),
+                None => note!("lost access to {realm}"),
+            }
+        }
         Event::Statistics { run, .. } if run.pushed + run.pulled > 0 => {
             note!("pushed {}, pulled {}", run.pushed, run.pulled);
         }
