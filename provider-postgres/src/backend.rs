@@ -7,10 +7,10 @@ use sqlx::pool::PoolConnection;
 use sqlx::postgres::PgRow;
 use sqlx::{PgPool, PgTransaction, Postgres};
 use synclane_core::storage::Rules;
-use synclane_core::{Error, HlcClock, OpId, Result, Stamp, WallClock};
+use synclane_core::{Error, HlcClock, Limits, OpId, Result, Stamp, WallClock};
 
 use crate::error::{WithTimeout, closed, from_sqlx, sql_state};
-use crate::references::References;
+use crate::rules::RuleCache;
 use crate::sql::Script;
 use crate::subscriptions::Subscriptions;
 
@@ -33,8 +33,8 @@ pub(crate) struct Backend {
     pub(crate) name: String,
     /// The same name, quoted for use in SQL.
     pub(crate) schema: String,
-    pub(crate) rules: Rules,
-    pub(crate) references: References,
+    pub(crate) limits: Limits,
+    pub(crate) rules: RuleCache,
     pub(crate) clock: Arc<dyn WallClock>,
     pub(crate) subscriptions: Subscriptions,
     hlc: Mutex<HlcClock>,
@@ -46,8 +46,8 @@ impl Backend {
             pool,
             schema: format!("\"{name}\""),
             name,
-            references: References::of(&rules.schema),
-            rules,
+            limits: rules.limits,
+            rules: RuleCache::new(rules),
             clock,
             subscriptions: Subscriptions::default(),
             hlc: Mutex::new(HlcClock::new(SERVER_DEVICE.into())),

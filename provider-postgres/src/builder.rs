@@ -77,7 +77,8 @@ impl Default for PostgresBuilder {
 }
 
 impl PostgresBuilder {
-    /// Checks every operation against `schema`, and attaches the Postgres tables that it names.
+    /// Checks every operation against `schema`, attaches the Postgres tables that it names,
+    /// and stores its access rules. Connecting fails if those are looser than the stored ones.
     pub fn with_schema(mut self, schema: Schema) -> Self {
         self.schema = schema;
         self
@@ -155,7 +156,7 @@ impl PostgresBuilder {
 
     async fn start(self, pool: PgPool, rules: Rules, owns_pool: bool) -> Result<PostgresProvider> {
         let backend = Backend::new(pool, self.postgres_schema, rules, self.clock);
-        PostgresProvider::start(backend, owns_pool, self.poll_interval).await
+        PostgresProvider::start(backend, &self.schema, owns_pool, self.poll_interval).await
     }
 
     fn rules(&self) -> Result<Rules> {

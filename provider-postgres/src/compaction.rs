@@ -12,7 +12,7 @@ use crate::backend::Backend;
 use crate::devices;
 use crate::migrate::check_format;
 use crate::rows::{get, only, text, version};
-use crate::sql::Script;
+use crate::sql::{Literal, Script};
 
 /// How many rows are deleted each time the workspace is locked.
 const ROWS_PER_STEP: usize = 1000;
@@ -74,6 +74,7 @@ impl Compaction for Backend {
         // Tombstones go last. Otherwise a reader could get an old put without its delete.
         done.removed_changes = log.expire("superseded", done.horizon.next()).await?;
         done.removed_tombstones = log.expire("tombstones", done.horizon.next()).await?;
+        log.expire_lost_access(done.horizon.next()).await?;
 
         // The commit at the horizon stays, so that checkpoints up to it can still be verified.
         let cutoff = policy.receipt_cutoff(now);
@@ -128,17 +129,30 @@ impl Log<'_> {
     }
 
     /// Deletes the rows of one kind below a version, and returns how many there were.
-    /// Each step is a single round trip, so the lock is never held across the network.
     async fn expire(&self, kind: &str, below: Version) -> Result<u64> {
+        let values: [&(dyn Literal + Sync); 4] = [&self.id, &kind, &below, &ROWS_PER_STEP];
+        self.delete_in_steps("expire(?, ?, ?, ?)", &values).await
+    }
+
+    /// Deletes the entries below a version that only tell a user of a lost role.
+    async fn expire_lost_access(&self, below: Version) -> Result<u64> {
+        let values: [&(dyn Literal + Sync); 3] = [&self.id, &below, &ROWS_PER_STEP];
+        self.delete_in_steps("expire_access(?, ?, ?)", &values)
+            .await
+    }
+
+    /// Repeats the call of an SQL function for as long as it deletes a full step of rows.
+    /// Each step is a single round trip, so the lock is never held across the network.
+    async fn delete_in_steps(&self, call: &str, values: &[&(dyn Literal + Sync)]) -> Result<u64> {
         let schema = &self.backend.schema;
         let lock = format!("SELECT FROM {schema}.workspaces WHERE name = ? FOR NO KEY UPDATE");
-        let remove = format!("SELECT {schema}.expire(?, ?, ?, ?)");
+        let remove = format!("SELECT {schema}.{call}");
         let mut total = 0;
         loop {
             let script = Script::new()
                 .then(READ_COMMITTED, &[])
                 .then(&lock, &[&self.name])
-                .then(&remove, &[&self.id, &kind, &below, &ROWS_PER_STEP]);
+                .then(&remove, values);
             let [_, _, removed] = self.backend.run(script).await?;
             let removed = get::<i64>(only(&removed)?, 0)?.unsigned_abs();
             total += removed;

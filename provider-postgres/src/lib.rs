@@ -29,6 +29,7 @@ mod compaction;
 mod devices;
 mod members;
 mod push_queue;
+mod rule_store;
 mod writes;
 
 // Judging a push.
@@ -40,7 +41,11 @@ mod attached;
 // Reading and writing a workspace's log, and telling other processes of it.
 mod notifications;
 mod pull;
+mod reindex;
 mod workspace;
+
+// The look-ups by realm.
+mod realms;
 
 // What a provider's parts share.
 mod backend;
@@ -48,6 +53,8 @@ mod batch;
 mod edit;
 mod migrate;
 mod references;
+mod rule_fields;
+mod rules;
 mod subscriptions;
 
 // SQL, rows and errors.

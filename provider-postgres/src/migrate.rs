@@ -14,7 +14,11 @@ const MIGRATIONS: &[&[&str]] = &[
         include_str!("../migrations/0001_log.sql"),
         include_str!("../migrations/0001_attached.sql"),
     ],
-    &[include_str!("../migrations/0002_replaced_writes.sql")],
+    &[
+        include_str!("../migrations/0002_log.sql"),
+        include_str!("../migrations/0002_realms.sql"),
+        include_str!("../migrations/0002_settings.sql"),
+    ],
 ];
 
 const OLDEST_SERVER: i32 = 14;

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::backend::Backend;
 use crate::error::{WithTimeout, from_sqlx, timed_out};
-use crate::rows::{text, version};
+use crate::rows::{get, text, version};
 use crate::sql::{Script, column};
 
 /// The least time between two rounds of notifications from one process.
@@ -117,7 +117,7 @@ async fn notifications_arrive(backend: &Backend, listener: &mut PgListener) -> R
 }
 
 /// At each interval, reads the heads of all workspaces that have subscribers, in one
-/// query, and wakes the subscribers of those that moved.
+/// query, and wakes the subscribers of those that moved or were reindexed.
 pub(crate) async fn poll(backend: Arc<Backend>, interval: Duration) {
     let mut known = HashMap::new();
     loop {
@@ -133,7 +133,8 @@ pub(crate) async fn poll(backend: Arc<Backend>, interval: Duration) {
     }
 }
 
-async fn watched_heads(backend: &Backend) -> Result<HashMap<WorkspaceId, Version>> {
+/// The head and the generation of each workspace that has subscribers.
+async fn watched_heads(backend: &Backend) -> Result<HashMap<WorkspaceId, (Version, i64)>> {
     let mut watched = backend.subscriptions.heads.watched();
     // A subscription with a malformed id is in this list until its first pull refuses it.
     watched.retain(|id| !id.as_str().contains('\0'));
@@ -143,12 +144,12 @@ async fn watched_heads(backend: &Backend) -> Result<HashMap<WorkspaceId, Version
     let schema = &backend.schema;
     let script = Script::new().then(
         &format!(
-            "SELECT name, coalesce(head, 0)
+            "SELECT name, coalesce(head, 0), coalesce(generation, 0)
              FROM unnest(?::text[]) AS name LEFT JOIN {schema}.workspaces USING (name)"
         ),
         &[&column(&watched, WorkspaceId::as_str)],
     );
     let [heads] = backend.run(script).await?;
-    let head = |row| Ok((text(row, 0)?.into(), version(row, 1)?));
+    let head = |row| Ok((text(row, 0)?.into(), (version(row, 1)?, get(row, 2)?)));
     heads.iter().map(head).collect()
 }

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use sqlx::{PgPool, PgTransaction};
 use synclane_core::{
     Capability, Compaction, CursorReport, Gauge, Health, Limits, Membership, Mode, Page,
-    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, Scope, SyncProvider,
-    Version,
+    PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, RuleStore, Schema,
+    Scope, SyncProvider, Version,
 };
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
@@ -20,7 +20,7 @@ use crate::backend::Backend;
 use crate::error::timed_out;
 use crate::push_queue::PushQueue;
 use crate::writes::Writes;
-use crate::{attached, devices, notifications, pull};
+use crate::{attached, devices, notifications, pull, rule_store};
 
 /// How long starting, stopping and the health check wait for Postgres.
 const SHORT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -72,10 +72,15 @@ impl PostgresProvider {
         writes.store(&self.backend, transaction).await
     }
 
-    pub(crate) async fn start(backend: Backend, owns_pool: bool, poll: Duration) -> Result<Self> {
+    pub(crate) async fn start(
+        backend: Backend,
+        schema: &Schema,
+        owns_pool: bool,
+        poll: Duration,
+    ) -> Result<Self> {
         let backend = Arc::new(backend);
         let mut tasks = JoinSet::new();
-        if attached::setup::attach(&backend).await? {
+        if rule_store::adopt(&backend, schema).await? {
             let (started, has_started) = oneshot::channel();
             tasks.spawn(attached::capture::run(backend.clone(), started));
             // Creating the replication slot waits for the application's open transactions, so
@@ -110,10 +115,23 @@ impl SyncProvider for PostgresProvider {
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
-        let newer = [Capability::ReplacedWrites, Capability::Safeguards];
-        Ok(ProviderInfo::new("postgres", Mode::Direct)
-            .with_limits(self.backend.rules.limits)
-            .with_capabilities(Capability::STANDARD.into_iter().chain(newer)))
+        let newer = [
+            Capability::ReplacedWrites,
+            Capability::Safeguards,
+            Capability::Realms,
+        ];
+        let mut info = ProviderInfo::new("postgres", Mode::Direct)
+            .with_limits(self.backend.limits)
+            .with_capabilities(Capability::STANDARD.into_iter().chain(newer));
+        // Devices call this at every sync, so it does not ask Postgres.
+        info.has_access_rules = self
+            .backend
+            .rules
+            .last_seen()
+            .rules
+            .schema
+            .has_access_rules();
+        Ok(info)
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {
@@ -157,6 +175,10 @@ impl SyncProvider for PostgresProvider {
     }
 
     fn membership(&self) -> Option<&dyn Membership> {
+        Some(&*self.backend)
+    }
+
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
         Some(&*self.backend)
     }
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use sqlx::{Connection, PgConnection};
+use synclane_core::storage::Rules;
 use synclane_core::{
     Error, ErrorKind, OpStatus, Operation, PushRequest, PushResponse, Result, WorkspaceId,
 };
@@ -54,7 +55,7 @@ impl PushQueue {
     }
 
     pub(crate) async fn push(self: &Arc<Self>, request: PushRequest) -> Result<PushResponse> {
-        self.backend.rules.limits.check_batch(&request)?;
+        self.backend.limits.check_batch(&request)?;
         let workspace = request.scope.workspace.clone();
         let (reply, answer) = oneshot::channel();
         let waiting = QueuedPush {
@@ -200,14 +201,15 @@ impl QueueTask {
         may_assume_new: bool,
     ) -> Result<Option<Vec<PushResponse>>> {
         let backend = &*self.queue.backend;
-        let mut batches = (pushes.iter())
-            .map(|waiting| Batch::new(&backend.rules, waiting.request.clone()))
-            .collect::<Result<Vec<_>>>()?;
+        // The pushes are checked before the lock is taken, so that their records load in the
+        // same round trip. If the stored rules turn out to be others, they are checked again.
+        let expected = backend.rules.last_seen();
+        let mut batches = check(&expected.rules, pushes).unwrap_or_default();
         if may_assume_new {
             batches.iter_mut().for_each(Batch::assume_new_if_likely);
         }
         let mut tx = conn.begin_with(BEGIN).with_timeout().await?;
-        let workspace = LockedWorkspace::lock(
+        let mut workspace = LockedWorkspace::lock(
             backend,
             &mut tx,
             &self.workspace,
@@ -215,6 +217,12 @@ impl QueueTask {
             &batches,
         )
         .await?;
+        let active = workspace.rules.clone();
+        let batches = match Arc::ptr_eq(&active, &expected) && !batches.is_empty() {
+            true => batches,
+            false => check(&active.rules, pushes)?,
+        };
+        workspace.preload_roles(&batches).await?;
         let mut writer = Writer::new(workspace);
         let mut responses = Vec::with_capacity(batches.len());
         for batch in batches {
@@ -235,6 +243,11 @@ impl QueueTask {
         tx.rollback().with_timeout().await?;
         Ok((!assumes_new).then_some(responses))
     }
+}
+
+fn check<'r>(rules: &'r Rules, pushes: &[QueuedPush]) -> Result<Vec<Batch<'r>>> {
+    let requests = pushes.iter().map(|waiting| waiting.request.clone());
+    requests.map(|request| Batch::new(rules, request)).collect()
 }
 
 impl Drop for QueueTask {

@@ -3,12 +3,15 @@
 use sqlx::postgres::PgRow;
 use sqlx::{Decode, Postgres, Row, Type};
 use synclane_core::merge::{History, Record};
-use synclane_core::storage::{Commit, Receipt};
+use synclane_core::storage::{Access, Commit, Logged, Receipt};
 use synclane_core::{
     Change, Payload, PostgresTable, RecordKey, ReplacedWrite, Result, Stamp, Timestamp, Version,
 };
 
 use crate::error::{damaged, from_sqlx};
+
+/// What `access.user_id` has in an entry for every member. No user's id is empty.
+pub(crate) const EVERY_MEMBER: &str = "";
 
 pub(crate) fn get<'r, T>(row: &'r PgRow, index: usize) -> Result<T>
 where
@@ -43,7 +46,26 @@ pub(crate) fn change(row: &PgRow) -> Result<Change> {
     change.user = maybe_text(row, 12)?.map(Into::into);
     change.changed_fields = decode_names(maybe_text(row, 13)?)?;
     change.replaced = ReplacedWrite::decode_list(maybe_text(row, 14)?)?;
+    change.realm = maybe_text(row, 15)?.map(Into::into);
+    change.left_realm = maybe_text(row, 16)?.map(Into::into);
     Ok(change)
+}
+
+/// A row of `latest_changes` or of `superseded_changes`.
+pub(crate) fn logged(row: &PgRow) -> Result<Logged> {
+    Ok(match get(row, 17)? {
+        true => Logged::latest(change(row)?),
+        false => Logged::superseded(change(row)?, maybe_text(row, 18)?.map(Into::into)),
+    })
+}
+
+/// A row of `access`.
+pub(crate) fn access(row: &PgRow) -> Result<Access> {
+    let user = Some(text(row, 4)?).filter(|user| *user != EVERY_MEMBER);
+    let mut access = Access::new(text(row, 3)?.into(), user.map(Into::into));
+    (access.since, access.version) = (version(row, 1)?, version(row, 2)?);
+    access.grants = get::<[i32; 3]>(row, 5)?.map(i32::unsigned_abs);
+    Ok(access)
 }
 
 /// A row of `latest`.
@@ -51,6 +73,7 @@ pub(crate) fn record(row: &PgRow) -> Result<(RecordKey, Record)> {
     let mut record = Record::new(payload(row)?, stamp(row)?, version(row, 1)?);
     record.project = maybe_text(row, 9)?.map(Into::into);
     record.history = History::decode(maybe_text(row, 14)?)?;
+    record.realm = maybe_text(row, 16)?.map(Into::into);
     record.set_logged_user(maybe_text(row, 12)?.map(Into::into));
     Ok((key(row)?, record))
 }

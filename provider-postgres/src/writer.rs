@@ -10,7 +10,7 @@ use synclane_core::{
     Change, Error, ErrorCode, ErrorKind, Limits, PushRequest, PushResponse, RecordKey, Result,
 };
 
-use crate::attached::{AttachedRows, FinalRows};
+use crate::attached::{Applied, AttachedRows, FinalRows, Tries};
 use crate::batch::Batch;
 use crate::workspace::LockedWorkspace;
 
@@ -27,6 +27,16 @@ enum Judged {
     Planned(Plan, FinalRows),
     /// Nothing is written, and each of its units has to be judged by itself.
     MustSplit(PushRequest),
+}
+
+/// What came of loading all that a planner wants.
+#[derive(Default)]
+struct Loaded {
+    /// Whether any of it is in attached tables.
+    touches_rows: bool,
+    /// Whether SQL writes were logged after the planner had got its first records. They may
+    /// have deleted or moved those records.
+    is_stale: bool,
 }
 
 impl<'a> Writer<'a> {
@@ -54,50 +64,64 @@ impl<'a> Writer<'a> {
     }
 
     async fn judge(&mut self, batch: Batch<'_>) -> Result<Judged> {
+        let active = self.workspace.rules.clone();
+        let (mut batch, mut tries) = (batch, Tries::default());
+        loop {
+            let loaded = self.load(&mut batch).await?;
+            let (workspace, mut planner) = (&mut self.workspace, batch.planner);
+            let request = if loaded.is_stale {
+                planner.request().clone()
+            } else if !loaded.touches_rows {
+                let plan = planner.plan(workspace.head, workspace.now);
+                return Ok(Judged::Planned(plan, FinalRows::new()));
+            } else {
+                match self
+                    .attached
+                    .apply(workspace, &mut planner, &mut tries)
+                    .await?
+                {
+                    Applied::Written(plan, rows) => return Ok(Judged::Planned(plan, rows)),
+                    Applied::MustSplit => return Ok(Judged::MustSplit(planner.request().clone())),
+                    Applied::StartOver(request) => request,
+                }
+            };
+            batch = Batch::new(&active.rules, request)?;
+        }
+    }
+
+    /// Gives the planner all that it wants. Rows of attached tables are locked, and their
+    /// records brought up to date first.
+    async fn load(&mut self, batch: &mut Batch<'_>) -> Result<Loaded> {
         let (workspace, attached) = (&mut self.workspace, &mut self.attached);
-        let Batch {
-            mut planner,
-            first_round: mut round,
-            assumes_new,
-        } = batch;
+        let mut round = batch.first_round.take();
         let any_attached = |workspace: &LockedWorkspace<'_>, keys: &[RecordKey]| {
             keys.iter().any(|key| workspace.is_attached(key))
         };
-        // A key of an attached table is never assumed to be new, because SQL may have
-        // inserted its row before there is a record.
-        workspace.assumes_new =
-            assumes_new && !(round.iter()).any(|wanted| any_attached(workspace, &wanted.records));
+        let rows_decide_realms =
+            !workspace.attachments.is_empty() && workspace.rules.rules.schema.has_realms();
+        // Nothing is assumed to be new where SQL writes may have to be logged first. For
+        // example, SQL may have inserted a row before there is a record.
+        workspace.assumes_new = batch.assumes_new
+            && !rows_decide_realms
+            && !(round.iter()).any(|wanted| any_attached(workspace, &wanted.records));
 
-        let mut touches_rows = false;
-        let mut given = Vec::new();
+        let (mut loaded, mut is_first_round) = (Loaded::default(), true);
         while let Some(mut wanted) = round {
-            if !workspace.assumes_new {
-                workspace.load(&wanted.records, &wanted.receipts).await?;
-            }
-            let children = workspace.children_of(&wanted.children_of).await?;
-            wanted.records.extend(children);
+            workspace.load_wanted(&mut wanted).await?;
             if any_attached(workspace, &wanted.records) {
-                touches_rows = true;
-                if attached.catch_up(workspace, &wanted.records).await? {
-                    // An SQL delete that was logged just now may have cascaded to records
-                    // that the planner got in an earlier round.
-                    workspace.give_records(&given, &mut planner);
-                }
+                loaded.touches_rows = true;
+                let has_logged = attached.catch_up(workspace, &wanted.records).await?;
+                loaded.is_stale |= has_logged && !is_first_round;
             }
-            workspace.give_records(&wanted.records, &mut planner);
-            workspace.give_receipts(&wanted.receipts, &mut planner);
-            given.append(&mut wanted.records);
-            round = planner.wanted();
+            if is_first_round && rows_decide_realms {
+                attached
+                    .catch_up_ancestors(workspace, &wanted.records)
+                    .await?;
+            }
+            workspace.give(&wanted, &mut batch.planner);
+            (round, is_first_round) = (batch.planner.wanted(), false);
         }
-
-        if !touches_rows {
-            let plan = planner.plan(workspace.head, workspace.now);
-            return Ok(Judged::Planned(plan, FinalRows::new()));
-        }
-        Ok(match attached.apply(workspace, &mut planner).await? {
-            Some((plan, rows)) => Judged::Planned(plan, rows),
-            None => Judged::MustSplit(planner.request().clone()),
-        })
+        Ok(loaded)
     }
 
     async fn stage(&mut self, plan: Plan, rows: FinalRows) -> Result<PushResponse> {
@@ -121,7 +145,7 @@ impl<'a> Writer<'a> {
     /// Judges each group, and each operation that has no group, as a push of its own. They
     /// share the budget of one push.
     async fn push_unit_by_unit(&mut self, mut request: PushRequest) -> Result<PushResponse> {
-        let rules = &self.workspace.backend.rules;
+        let rules = &*self.workspace.rules.rules.clone();
         let mut budget = PushBudget::new(&rules.limits, &request);
         // A group is judged at the position of its first operation.
         let (mut units, mut starts) = (BTreeMap::<_, Vec<_>>::new(), HashMap::new());

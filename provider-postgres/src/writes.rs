@@ -49,7 +49,8 @@ impl Writes {
         }
     }
 
-    /// Logs the writes under this user's name.
+    /// Logs the writes under this user's name. If the schema has access rules, they are also
+    /// judged as that user's. With no user, the rules allow every write.
     pub fn with_user(mut self, user: impl Into<UserId>) -> Self {
         self.user = Some(user.into());
         self
@@ -81,7 +82,7 @@ impl Writes {
         let keys: Vec<_> = self.edits.iter().map(|(key, _)| key.clone()).collect();
         for key in &keys {
             Limits::check_table_name(&key.table)?;
-            backend.rules.limits.check_key(&key.key)?;
+            backend.limits.check_key(&key.key)?;
         }
         let id = self.scope.workspace.clone();
         let mut savepoint = conn.begin().with_timeout().await?;
@@ -108,8 +109,9 @@ impl Writes {
         }
         let kinds = Vec::from_iter(ops.iter().map(|op| op.kind));
         let request = PushRequest::new(self.scope, ops).with_user(self.user);
+        let active = workspace.rules.clone();
         let mut writer = Writer::new(workspace);
-        let response = writer.push(Batch::new(&backend.rules, request)?).await?;
+        let response = writer.push(Batch::new(&active.rules, request)?).await?;
         for ((result, key), kind) in response.results.iter().zip(&keys).zip(kinds) {
             check(result, kind)
                 .map_err(|error| error.context(format_args!("cannot write {key}")))?;

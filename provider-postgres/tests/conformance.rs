@@ -36,11 +36,15 @@ impl Postgres {
 #[async_trait]
 impl Backend for Postgres {
     async fn connect(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
+        self.connect_with(self.schema.clone()).await
+    }
+
+    async fn connect_with(&self, schema: Schema) -> HarnessResult<Arc<dyn SyncProvider>> {
         let url = shared_url();
         let separator = if url.contains('?') { '&' } else { '?' };
         let provider = PostgresProvider::builder()
             .with_postgres_schema(&self.name)
-            .with_schema(self.schema.clone())
+            .with_schema(schema)
             .connect(&format!("{url}{separator}application_name={}", self.name))
             .await?;
         Ok(Arc::new(provider))

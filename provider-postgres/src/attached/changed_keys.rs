@@ -99,7 +99,7 @@ impl ChangedKeys {
         for (workspace, transactions) in self.0 {
             let [head] = pull::head_query(backend, &workspace).run(reader).await?;
             let head = pull::head_in(&head)?;
-            let mut groups = group(transactions, backend.rules.limits.batch_ops).into_iter();
+            let mut groups = group(transactions, backend.limits.batch_ops).into_iter();
             while groups.len() > 0 {
                 let (mut part, mut keys) = (Vec::new(), Vec::new());
                 while keys.len() < ROWS_PER_COMMIT
@@ -191,18 +191,15 @@ async fn log_groups(
     });
     let mut attached = AttachedRows::default();
     rows.extend(attached.read_rows(&mut workspace, &keys, false).await?);
+    let mut transactions = Vec::with_capacity(groups.len());
     for group in groups {
         let with_row = |key| {
             let row = rows.remove(&key).unwrap_or(Row::Absent);
             (key, row)
         };
-        attached
-            .mirror(
-                &mut workspace,
-                Vec::from_iter(group.into_iter().map(with_row)),
-            )
-            .await?;
+        transactions.push(Vec::from_iter(group.into_iter().map(with_row)));
     }
+    (attached.mirror_transactions(&mut workspace, transactions)).await?;
     workspace.store().await?;
     attached.mark_rows(&mut workspace).await?;
     if !workspace.has_written {

@@ -1,16 +1,16 @@
 //! Logs how rows differ from their records.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use synclane_core::storage::Rules;
-use synclane_core::{Error, ErrorKind, GroupId, Limits, Patch, RecordKey, Result};
+use synclane_core::{Error, ErrorKind, Patch, Payload, RecordKey, Result};
 
 use super::relation::Relation;
 use super::statements::Row;
 use crate::edit::Edit;
 use crate::error::WithTimeout;
 use crate::rows::get;
+use crate::rule_fields;
 use crate::sql::{Script, column, key_columns, statement};
 use crate::workspace::{LockedWorkspace, TransactionOwner};
 
@@ -35,6 +35,26 @@ impl AttachedRows {
         let rows = self.read_rows(workspace, keys, true).await?;
         self.mirror(workspace, rows).await?;
         Ok(workspace.head > head)
+    }
+
+    /// Logs the SQL writes that capture has not reached to the records from which `keys` take
+    /// their realms, up to those that start them. The keys must be loaded. The rows are not
+    /// locked, because the push does not write them.
+    pub(crate) async fn catch_up_ancestors(
+        &mut self,
+        workspace: &mut LockedWorkspace<'_>,
+        keys: &[RecordKey],
+    ) -> Result<()> {
+        let mut parents = realm_parents(workspace, keys);
+        while !parents.is_empty() {
+            workspace.load(&parents, &[]).await?;
+            let mut unread = parents.clone();
+            unread.retain(|key| !self.seen.contains_key(key));
+            let rows = self.read_rows(workspace, &unread, false).await?;
+            self.mirror(workspace, rows).await?;
+            parents = realm_parents(workspace, &parents);
+        }
+        Ok(())
     }
 
     /// Reads the rows of those `keys` that are attached, and with `lock` also locks them.
@@ -62,41 +82,75 @@ impl AttachedRows {
         Ok(rows)
     }
 
-    /// Stages the changes that make the records equal to `rows`. They form one group, or
-    /// several if they are past the limits of a group.
+    /// Stages the changes that make the records equal to `rows`, as one SQL transaction's.
     pub(crate) async fn mirror(
         &mut self,
         workspace: &mut LockedWorkspace<'_>,
-        rows: impl IntoIterator<Item = (RecordKey, Row)>,
+        rows: BTreeMap<RecordKey, Row>,
     ) -> Result<()> {
-        let mut group = Group::default();
-        let mut edits = Vec::new();
-        for (key, row) in rows {
-            edits.extend(difference(workspace, &key, &row)?.map(|edit| (key.clone(), edit)));
-            self.seen.insert(key, row);
-        }
-        let Rules { schema, limits, .. } = &workspace.backend.rules;
-        while !edits.is_empty() {
-            let mut deleted = Vec::new();
-            let is_alone = edits.len() == 1 && group.id.is_none();
-            for (key, edit) in std::mem::take(&mut edits) {
-                let cascades = matches!(edit, Edit::Delete) && schema.is_referenced(&key.table);
-                deleted.extend(cascades.then(|| key.clone()));
-                if let Some(change) = workspace.stage_sql_edit(key, edit)?
-                    && (cascades || !is_alone)
-                {
-                    change.group = Some(group.join(change.size() + Group::ID_BYTES, limits));
-                }
+        let transactions = vec![Vec::from_iter(rows)];
+        self.mirror_transactions(workspace, transactions).await
+    }
+
+    /// Stages the changes that make the records equal to the rows of each SQL transaction.
+    pub(super) async fn mirror_transactions(
+        &mut self,
+        workspace: &mut LockedWorkspace<'_>,
+        transactions: Vec<Vec<(RecordKey, Row)>>,
+    ) -> Result<()> {
+        let mut all = Vec::with_capacity(transactions.len());
+        for rows in transactions {
+            let mut edits = Vec::new();
+            for (key, row) in rows {
+                let edit = match &row {
+                    Row::Absent => logged(workspace, &key).map(|_| Edit::Delete),
+                    Row::Present(row) => difference(logged(workspace, &key), row)?,
+                    Row::Unsyncable(problem) => {
+                        tracing::warn!(workspace = ?workspace.name, %key, %problem, "a row is not synced");
+                        self.difference_in_rule_fields(workspace, &key).await?
+                    }
+                };
+                edits.extend(edit.map(|edit| (key.clone(), edit)));
+                self.seen.insert(key, row);
             }
-            // The schema's references cascade only to tables that are not attached. In attached
-            // ones, Postgres has already applied the table's foreign keys.
-            let mut children = workspace.children_of(&deleted).await?;
-            children.retain(|child| !workspace.is_attached(child));
-            children.sort_unstable();
-            children.dedup();
-            edits.extend(children.into_iter().map(|child| (child, Edit::Delete)));
+            all.push(edits);
         }
-        Ok(())
+        workspace.stage_sql_edits(all).await
+    }
+
+    /// The edit for a row that cannot be synced. Its record keeps its content, but the fields
+    /// that access rules read still follow the row. Otherwise a grant would outlive its removal.
+    async fn difference_in_rule_fields(
+        &mut self,
+        workspace: &mut LockedWorkspace<'_>,
+        key: &RecordKey,
+    ) -> Result<Option<Edit>> {
+        let active = workspace.rules.clone();
+        let schema = &active.rules.schema;
+        let fields = rule_fields::of(schema, &key.table);
+        let Some(logged) = logged(workspace, key)
+            .filter(|_| !fields.is_empty())
+            .cloned()
+        else {
+            return Ok(None);
+        };
+        let relation = self.relation(workspace, &key.table).await?;
+        let mut columns = Vec::from_iter(relation.visible());
+        columns.retain(|column| fields.iter().any(|(_, field)| **field == column.name));
+        let (backend, name) = (workspace.backend, workspace.name.as_str());
+        let read = relation.read_columns(
+            backend,
+            workspace.conn,
+            name,
+            vec![&key.key],
+            &columns,
+            false,
+        );
+        let set = match read.await?.remove(&key.key) {
+            Some(Row::Present(row)) => rule_fields::changed(schema, &key.table, &logged, &row)?,
+            _ => None,
+        };
+        Ok(set.map(|set| Edit::Patch(Patch::new(Some(set), Vec::new()))))
     }
 
     /// Stores in `attached_rows` which of the rows that were read exist, and which cannot sync.
@@ -148,46 +202,28 @@ impl AttachedRows {
     }
 }
 
+/// The payload of a live record that has been loaded.
+fn logged<'w>(workspace: &'w LockedWorkspace<'_>, key: &RecordKey) -> Option<&'w Payload> {
+    workspace.record(key)?.payload.as_ref()
+}
+
 /// The edit that makes a record equal to its row. It names only the fields that differ, so
 /// that a device's concurrent patch of other fields still applies.
-fn difference(workspace: &LockedWorkspace<'_>, key: &RecordKey, row: &Row) -> Result<Option<Edit>> {
-    let logged = workspace
-        .record(key)
-        .and_then(|record| record.payload.as_ref());
-    Ok(match (logged, row) {
-        (None, Row::Absent) => None,
-        (Some(_), Row::Absent) => Some(Edit::Delete),
-        (None, Row::Present(payload)) => Some(Edit::Put(payload.clone())),
-        (Some(logged), Row::Present(payload)) if logged == payload => None,
-        (Some(logged), Row::Present(payload)) => {
-            let patch = Patch::between(logged, payload)?;
+fn difference(logged: Option<&Payload>, row: &Payload) -> Result<Option<Edit>> {
+    Ok(match logged {
+        None => Some(Edit::Put(row.clone())),
+        Some(logged) if logged == row => None,
+        Some(logged) => {
+            let patch = Patch::between(logged, row)?;
             (!patch.is_empty()).then_some(Edit::Patch(patch))
-        }
-        (_, Row::Unsyncable(problem)) => {
-            tracing::warn!(workspace = ?workspace.name, %key, %problem, "a row is not synced");
-            None
         }
     })
 }
 
-/// The group that is being filled with changes.
-#[derive(Default)]
-struct Group {
-    id: Option<GroupId>,
-    changes: usize,
-    bytes: usize,
-}
-
-impl Group {
-    const ID_BYTES: usize = 36;
-
-    /// Adds a change of `bytes` and returns its group id. Starts a new group if this one is full.
-    fn join(&mut self, bytes: usize, limits: &Limits) -> GroupId {
-        if self.changes >= limits.batch_ops || self.bytes + bytes > limits.page_bytes {
-            *self = Self::default();
-        }
-        self.changes += 1;
-        self.bytes += bytes;
-        self.id.get_or_insert_with(GroupId::random).clone()
-    }
+/// The records from which those of `keys` take their realms, each named once.
+fn realm_parents(workspace: &LockedWorkspace<'_>, keys: &[RecordKey]) -> Vec<RecordKey> {
+    let schema = &workspace.rules.rules.schema;
+    let live = (keys.iter()).filter_map(|key| Some((&key.table, logged(workspace, key)?)));
+    let parents = live.flat_map(|(table, row)| rule_fields::realm_parents(schema, table, row));
+    Vec::from_iter(BTreeSet::from_iter(parents))
 }

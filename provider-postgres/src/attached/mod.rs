@@ -38,6 +38,6 @@ mod relation;
 mod row_ids;
 mod statements;
 
-pub(crate) use self::apply::FinalRows;
+pub(crate) use self::apply::{Applied, FinalRows, Tries};
 pub(crate) use self::gauges::gauges;
 pub(crate) use self::mirror::AttachedRows;

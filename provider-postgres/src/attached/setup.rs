@@ -4,38 +4,24 @@
 use std::collections::BTreeMap;
 
 use sqlx::PgConnection;
-use synclane_core::Result;
+use synclane_core::{PostgresTable, Result, Schema};
 
 use super::redefinition;
-use super::relation::Relation;
+use super::relation::{Relation, shows};
 use crate::backend::Backend;
 use crate::error::{WithTimeout, invalid, sql_state};
 use crate::rows::{attachment, get, only, text};
+use crate::rule_fields;
 use crate::sql::{Script, statement};
 
 /// Attaches the schema's tables, and returns whether this process should run the capture
-/// worker. A process with no schema, such as a command that lists members, changes nothing.
-pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
-    let tables = &backend.rules.schema;
-    if tables.is_empty() {
-        return Ok(false);
-    }
-    let mut tx = backend.begin().await?;
-    let [_, attached] = Script::new()
-        .then(
-            "SELECT pg_advisory_xact_lock(hashtext('synclane attachments'), hashtext(?))",
-            &[&&*backend.name],
-        )
-        .then(
-            &format!(
-                "SELECT table_name, definition FROM {}.attachments",
-                backend.schema
-            ),
-            &[],
-        )
-        .run(&mut tx)
-        .await?;
-    let attached = (attached.iter().map(attachment)).collect::<Result<BTreeMap<_, _>>>()?;
+/// worker. The caller keeps other processes from attaching tables until `conn` commits.
+pub(crate) async fn attach(
+    backend: &Backend,
+    conn: &mut PgConnection,
+    tables: &Schema,
+) -> Result<bool> {
+    let attached = stored_definitions(backend, conn).await?;
     let named = Vec::from_iter(
         (tables.tables()).filter_map(|(name, table)| Some((name, table.postgres.as_ref()?))),
     );
@@ -52,28 +38,74 @@ pub(crate) async fn attach(backend: &Backend) -> Result<bool> {
 
     let captures = !attached.is_empty() || !named.is_empty();
     if captures {
-        check_server(backend, &mut tx).await?;
+        check_server(backend, conn).await?;
     }
     for (name, definition) in named {
         let attach_one = async {
-            let mut relation = Relation::describe(backend, &mut tx, definition).await?;
+            let mut relation = Relation::describe(backend, conn, definition).await?;
             // The name is stored with its Postgres schema, so that no search path changes it.
             relation.definition.table.clone_from(&relation.table.name);
             let old = attached.get(name);
             if old.is_none_or(|old| redefinition::is_moved(old, &relation.definition)) {
-                check_records(backend, &mut tx, name, &relation).await?;
+                check_records(backend, conn, name, &relation).await?;
             }
             if let Some(old) = old {
                 redefinition::check(backend, name, old, &relation)?;
             }
-            publish(backend, &mut tx, &relation).await?;
-            save_definition(backend, &mut tx, name, relation).await
+            publish(backend, conn, &relation).await?;
+            save_definition(backend, conn, name, relation).await
         };
         let context = format!("cannot attach {name}");
         attach_one.await.map_err(|error| error.context(context))?;
     }
-    tx.commit().with_timeout().await?;
     Ok(captures)
+}
+
+/// Refuses access rules that name a field which the records of an attached table do not have.
+/// Such records would be in no realm, or would give no roles.
+pub(crate) async fn check_rule_fields(
+    backend: &Backend,
+    conn: &mut PgConnection,
+    rules: &Schema,
+) -> Result<()> {
+    if !rules.has_access_rules() {
+        return Ok(());
+    }
+    for (name, definition) in stored_definitions(backend, conn).await? {
+        let fields = rule_fields::of(rules, &name);
+        if fields.is_empty() {
+            continue;
+        }
+        let relation = Relation::describe(backend, conn, &definition).await?;
+        for (key, field) in fields {
+            let columns = &relation.table.columns;
+            let fault = if !columns.iter().any(|column| column.name == *field) {
+                format!("is no column of {}", definition.table)
+            } else if definition.hidden.contains(field) {
+                "is hidden; take it out of `hidden`".into()
+            } else if !shows(&definition, field) {
+                "is not synced; add it to `columns`".into()
+            } else {
+                continue;
+            };
+            return Err(invalid(format!(
+                "the key `{key}` of the table {name} names the field {field:?}, which {fault}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+async fn stored_definitions(
+    backend: &Backend,
+    conn: &mut PgConnection,
+) -> Result<BTreeMap<String, PostgresTable>> {
+    let sql = format!(
+        "SELECT table_name, definition FROM {}.attachments",
+        backend.schema
+    );
+    let [attached] = Script::new().then(&sql, &[]).run(conn).await?;
+    attached.iter().map(attachment).collect()
 }
 
 async fn check_server(backend: &Backend, conn: &mut PgConnection) -> Result<()> {

@@ -29,7 +29,21 @@ impl Relation {
         backend: &Backend,
         conn: &mut PgConnection,
         workspace: &str,
+        keys: Vec<&str>,
+        lock: bool,
+    ) -> Result<HashMap<String, Row>> {
+        let columns = Vec::from_iter(self.visible());
+        (self.read_columns(backend, conn, workspace, keys, &columns, lock)).await
+    }
+
+    /// Like [`Self::read`], but the rows have only `columns`.
+    pub(super) async fn read_columns(
+        &self,
+        backend: &Backend,
+        conn: &mut PgConnection,
+        workspace: &str,
         mut keys: Vec<&str>,
+        columns: &[&Column],
         lock: bool,
     ) -> Result<HashMap<String, Row>> {
         keys.retain(|key| self.key.accepts(key));
@@ -39,7 +53,7 @@ impl Relation {
         let sql = format!(
             "SELECT t.{key}::text, {json} FROM {table} t
              WHERE t.{key} = ANY ($1::{key_type}[]) AND t.{workspace} = $2::{workspace_type} {lock}",
-            json = self.json(backend),
+            json = json_of(backend, columns),
             table = self.table.name,
             key = self.key.sql,
             key_type = self.key.cast,
@@ -51,7 +65,7 @@ impl Relation {
         let mut rows = HashMap::new();
         for found in read.fetch_all(conn).with_timeout().await? {
             let key = text(&found, 0)?;
-            let row = as_record(&backend.rules.limits, key, maybe_text(&found, 1)?);
+            let row = as_record(&backend.limits, key, maybe_text(&found, 1)?);
             rows.insert(key.into(), row.map_or_else(Row::Unsyncable, Row::Present));
         }
         Ok(rows)
@@ -101,14 +115,18 @@ impl Relation {
     }
 
     fn json(&self, backend: &Backend) -> String {
-        let visible = Vec::from_iter(self.visible());
-        format!(
-            "(SELECT {}.row_json(r.*, {}) FROM (SELECT {}) r)",
-            backend.schema,
-            backend.rules.limits.payload_bytes.min(i32::MAX as usize),
-            join(&visible, ", ", |column| format!("t.{}", column.sql)),
-        )
+        json_of(backend, &Vec::from_iter(self.visible()))
     }
+}
+
+/// An expression for `columns` of the row `t`, as devices get them.
+fn json_of(backend: &Backend, columns: &[&Column]) -> String {
+    format!(
+        "(SELECT {}.row_json(r.*, {}) FROM (SELECT {}) r)",
+        backend.schema,
+        backend.limits.payload_bytes.min(i32::MAX as usize),
+        join(columns, ", ", |column| format!("t.{}", column.sql)),
+    )
 }
 
 /// Turns the result of the SQL function `row_json` into a payload, if it is within the limits.

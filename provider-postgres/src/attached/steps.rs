@@ -30,6 +30,8 @@ pub(super) struct Origin {
     pub(super) op: usize,
     /// Identifies the change's unit: the changes that are applied or refused together.
     pub(super) unit: usize,
+    /// Whether it deletes a record that refers to the one which the operation deleted.
+    pub(super) is_cascade: bool,
     /// Sorts the changes into the order in which their rows are written.
     sort_key: (usize, bool, Reverse<usize>),
 }
@@ -48,7 +50,7 @@ impl AttachedRows {
         let (mut steps, mut refusals) = (Vec::new(), Refusals::new());
         let mut planned = HashMap::new();
         let mut refused_keys = HashSet::new();
-        for ((index, change), origin) in plan.changes.iter().enumerate().zip(origins(plan, ops)) {
+        for ((index, change), origin) in writes(plan).zip(origins(plan, ops)) {
             let Some(relation) = self.relations.get(&change.table) else {
                 continue;
             };
@@ -143,7 +145,14 @@ fn writable<'a, 'n>(
     Ok(columns)
 }
 
-/// The origin of each change of `plan`.
+/// The changes of `plan` with their indexes, without those that only follow a parent into
+/// another realm. Those leave their rows as they are.
+fn writes(plan: &Plan) -> impl Iterator<Item = (usize, &Change)> {
+    let changes = plan.changes.iter().enumerate();
+    changes.filter(|(_, change)| !change.follows_parent())
+}
+
+/// The origin of each of the [`writes`] of `plan`.
 ///
 /// The log has a cascade's parents first, but foreign keys need the children deleted first.
 /// So the rows of a cascade are deleted, deepest first, just before the unit's first delete.
@@ -157,7 +166,7 @@ fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
     let mut origins: Vec<Origin> = Vec::with_capacity(plan.changes.len());
     let (mut first_delete, mut last_delete) = (None, None);
     let mut written = HashSet::new();
-    for (index, change) in plan.changes.iter().enumerate() {
+    for (index, change) in writes(plan) {
         let key = (&change.table, &change.key);
         let Some(&op) = applied.get(&change.version) else {
             let cause: Option<Origin> = match written.contains(&key) {
@@ -165,6 +174,7 @@ fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
                 false => first_delete,
             };
             origins.extend(cause.map(|cause| Origin {
+                is_cascade: true,
                 sort_key: (cause.sort_key.0, false, Reverse(index)),
                 ..cause
             }));
@@ -176,6 +186,7 @@ fn origins(plan: &Plan, ops: &[Operation]) -> Vec<Origin> {
         let origin = Origin {
             op,
             unit: same.map_or(index, |previous| previous.unit),
+            is_cascade: false,
             sort_key: (index, true, Reverse(index)),
         };
         if same.is_none() {

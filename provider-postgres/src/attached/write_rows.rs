@@ -5,12 +5,13 @@ use std::collections::{HashMap, HashSet};
 
 use sqlx::postgres::PgRow;
 use synclane_core::storage::Plan;
-use synclane_core::{Change, Limits, Payload, Result};
+use synclane_core::{Change, Limits, Payload, Result, Schema};
 
 use super::statements::as_record;
 use super::steps::{Refusals, Step};
 use crate::error::{WithTimeout, damaged, invalid};
 use crate::rows::{get, maybe_text};
+use crate::rule_fields;
 use crate::sql::{Script, column, statement};
 use crate::workspace::{LockedWorkspace, TransactionOwner};
 
@@ -23,6 +24,18 @@ pub(super) enum Written {
     Refused(Refusals),
     /// The rows came out too much larger than the plan had them: see [`is_too_large`].
     TooLarge,
+    /// Postgres stored other values than were judged in fields that access rules read. These
+    /// are the operations, each with those fields as they were stored.
+    Altered(Vec<(usize, Payload)>),
+}
+
+/// Whose push it is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Caller {
+    /// A user to whom access rules apply.
+    Restricted,
+    /// Someone who may read and write everything.
+    Unrestricted,
 }
 
 /// Runs all steps, or none.
@@ -30,6 +43,7 @@ pub(super) async fn write_steps(
     workspace: &mut LockedWorkspace<'_>,
     plan: &Plan,
     steps: &[Step],
+    caller: Caller,
 ) -> Result<Written> {
     if steps.is_empty() {
         return Ok(Written::Stored(Stored::new()));
@@ -38,12 +52,12 @@ pub(super) async fn write_steps(
     // no such unit, so all steps are first tried as one.
     let units = column(steps, |step| step.origin.unit as i32);
     if units.first() != units.last() {
-        let written = try_steps(workspace, plan, steps, vec![0; steps.len()]).await?;
+        let written = try_steps(workspace, plan, steps, vec![0; steps.len()], caller).await?;
         if !matches!(written, Written::Refused(_)) {
             return Ok(written);
         }
     }
-    try_steps(workspace, plan, steps, units).await
+    try_steps(workspace, plan, steps, units, caller).await
 }
 
 async fn try_steps(
@@ -51,6 +65,7 @@ async fn try_steps(
     plan: &Plan,
     steps: &[Step],
     units: Vec<i32>,
+    caller: Caller,
 ) -> Result<Written> {
     let (mut statements, mut numbers) = (Vec::new(), HashMap::new());
     let which = column(steps, |step| {
@@ -61,7 +76,7 @@ async fn try_steps(
     });
     let schema = &workspace.backend.schema;
     let sql = format!("SELECT * FROM {schema}.write_rows($1, $2, $3, $4, $5, $6, $7, $8)");
-    let limits = &workspace.backend.rules.limits;
+    let limits = &workspace.backend.limits;
     let planned_bytes: usize = steps
         .iter()
         .map(|step| bytes_of(&plan.changes[step.change]))
@@ -84,11 +99,17 @@ async fn try_steps(
     begin.run::<1>(workspace.conn).await?;
     let outcomes = write.fetch_all(&mut *workspace.conn).with_timeout().await?;
 
-    let (stored, refusals) = read_outcomes(limits, plan, steps, &outcomes)?;
+    let (stored, refusals) = read_outcomes(limits, plan, steps, &outcomes, caller)?;
+    let altered = match caller {
+        Caller::Restricted => altered(&workspace.rules.rules.schema, plan, steps, &stored)?,
+        Caller::Unrestricted => Vec::new(),
+    };
     let written = if !refusals.is_empty() {
         Written::Refused(refusals)
     } else if outcomes.len() < steps.len() || is_too_large(limits, plan, &stored) {
         Written::TooLarge
+    } else if !altered.is_empty() {
+        Written::Altered(altered)
     } else {
         let keep = Script::new().then("RELEASE synclane_rows", &[]);
         keep.run::<1>(workspace.conn).await?;
@@ -107,6 +128,7 @@ fn read_outcomes(
     plan: &Plan,
     steps: &[Step],
     outcomes: &[PgRow],
+    caller: Caller,
 ) -> Result<(Stored, Refusals)> {
     let (mut stored, mut refusals) = (Stored::new(), Refusals::new());
     let mut failed_keys = HashSet::new();
@@ -129,6 +151,11 @@ fn read_outcomes(
                 stored.insert(step.change, payload);
                 continue;
             }
+            // A cascade can reach records that the caller may not read.
+            Err(reason) if step.origin.is_cascade && caller == Caller::Restricted => {
+                tracing::info!(key = ?change.record_key(), ?reason, "Postgres refused a cascade");
+                invalid("Postgres refused to delete a record that refers to this one")
+            }
             Err(reason) => reason.context(format_args!("Postgres refused {}", change.record_key())),
         };
         // A unit that shares a key with an earlier failed unit is not refused yet, because
@@ -146,6 +173,25 @@ fn read_outcomes(
         }
     }
     Ok((stored, refusals))
+}
+
+/// Finds the rows for [`Written::Altered`]. A default, a cast or a trigger can cause one. For
+/// example, the string `"yes"` gives no role, but a boolean column stores it as `true`.
+fn altered(
+    schema: &Schema,
+    plan: &Plan,
+    steps: &[Step],
+    stored: &Stored,
+) -> Result<Vec<(usize, Payload)>> {
+    let mut altered = Vec::new();
+    for step in steps {
+        let change = &plan.changes[step.change];
+        if let (Some(planned), Some(row)) = (&change.payload, stored.get(&step.change)) {
+            let fields = rule_fields::changed(schema, &change.table, planned, row)?;
+            altered.extend(fields.map(|fields| (step.origin.op, fields)));
+        }
+    }
+    Ok(altered)
 }
 
 /// Whether the stored rows break a bound that the plan kept.

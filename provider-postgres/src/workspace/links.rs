@@ -1,17 +1,17 @@
-//! The table `links`, which finds the records that refer to a parent, for cascading deletes.
+//! The table `links`, which finds the records that refer to a parent, for cascades and moves.
 //!
 //! Processes with different schemas can share a database. So each workspace stores the
 //! references by which its links were built, and every writer maintains the links by those,
-//! whatever its own schema says. A writer rebuilds the links only when it has to cascade a
-//! delete and its references differ from the stored ones.
+//! whatever its own schema says. A writer rebuilds the links only when it needs a record's
+//! children and its references differ from the stored ones.
 
 use synclane_core::{RecordKey, Result, Version};
 
 use super::LockedWorkspace;
 use crate::error::WithTimeout;
 use crate::references::References;
-use crate::rows;
 use crate::sql::{Script, column, key_columns, statement};
+use crate::{pull, rows};
 
 impl LockedWorkspace<'_> {
     /// Loads the live records that refer to any of `parents`, and returns their keys.
@@ -19,9 +19,12 @@ impl LockedWorkspace<'_> {
         if parents.is_empty() {
             return Ok(Vec::new());
         }
-        self.store().await?;
-        if self.other_references.take().is_some() {
+        if self.other_references.is_some() {
+            self.store().await?;
+            self.other_references = None;
             self.rebuild_links().await?;
+        } else if self.has_staged_child(parents) {
+            self.store().await?;
         }
         let (tables, keys) = key_columns(parents);
         let script = Script::new().then(
@@ -35,20 +38,36 @@ impl LockedWorkspace<'_> {
         let mut keys = Vec::with_capacity(children.len());
         for row in &children {
             let (key, record) = rows::record(row)?;
+            // A staged change has deleted this record or given it another parent.
+            if self.staged.stored_states.contains_key(&key) {
+                continue;
+            }
             self.records.insert(key.clone(), Some(record));
             keys.push(key);
         }
         Ok(keys)
     }
 
+    /// Whether a staged change refers to any of `parents`. If none does, the table `links`
+    /// has all their children, and what is staged can wait.
+    fn has_staged_child(&mut self, parents: &[RecordKey]) -> bool {
+        let (schema, staged) = (&self.rules.references.schema, &mut self.staged);
+        for change in &staged.changes[staged.changes_in_parents..] {
+            let payload = change.payload.iter();
+            (staged.parents).extend(payload.flat_map(|json| schema.parents(&change.table, json)));
+        }
+        staged.changes_in_parents = staged.changes.len();
+        parents.iter().any(|key| staged.parents.contains(key))
+    }
+
     /// The references by which the stored links were built.
     pub(super) fn references(&self) -> &References {
-        (self.other_references.as_ref()).unwrap_or(&self.backend.references)
+        (self.other_references.as_ref()).unwrap_or(&self.rules.references)
     }
 
     async fn rebuild_links(&mut self) -> Result<()> {
         tracing::info!(workspace = ?self.name, "the references changed; rebuilding their index");
-        let (schema, references) = (&self.backend.schema, &self.backend.references);
+        let (schema, references) = (&self.backend.schema, &self.rules.references);
         let (name, id) = (self.name.as_str(), self.id);
         self.has_written = true;
         let clear = Script::new()
@@ -67,17 +86,14 @@ impl LockedWorkspace<'_> {
             (tables.filter(|name| references.schema.has_references(name))).collect();
         let mut cursor = Version::ZERO;
         loop {
-            let read = Script::new().then(
-                &format!("SELECT * FROM {schema}.read_log(?, ?, true, ?, NULL, 5000, 8000000)"),
-                &[&name, &cursor, &tables],
-            );
-            let [page] = read.run(self.conn).await?;
+            let read =
+                pull::latest_changes(self.backend, self.conn, name, Some(tables.clone()), cursor);
+            let page = read.await?;
             if page.is_empty() {
                 return Ok(());
             }
             let (mut parents, mut children) = (Vec::new(), Vec::new());
-            for row in &page {
-                let change = rows::change(row)?;
+            for change in &page {
                 cursor = change.version;
                 if let Some(payload) = &change.payload {
                     parents.extend(references.schema.parents(&change.table, payload));

@@ -1,27 +1,32 @@
 //! One workspace's log and records, while a transaction holds the workspace's lock.
 //!
-//! Records and receipts are loaded into memory, and changes are staged there. All staged
-//! changes then go to Postgres in one statement.
+//! Records, receipts and grants are loaded into memory, and changes are staged there. All
+//! staged changes then go to Postgres in one statement.
 
+mod access;
 mod links;
+mod sql_edits;
 mod store;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use sqlx::PgConnection;
 use sqlx::postgres::PgRow;
-use synclane_core::merge::{Outcome, Record, merge};
-use synclane_core::storage::{Plan, Planner, Receipt};
+use synclane_core::merge::Record;
+use synclane_core::storage::{Plan, Planner, Receipt, Wanted};
 use synclane_core::{
     Change, OpId, PostgresTable, PushResponse, RecordKey, Result, Timestamp, Version, WorkspaceId,
 };
 
+use self::access::LoadedAccess;
 use crate::backend::Backend;
 use crate::batch::Batch;
-use crate::edit::Edit;
 use crate::migrate::check_format;
+use crate::realms::access_keys;
 use crate::references::References;
 use crate::rows;
+use crate::rules::ActiveRules;
 use crate::sql::{Script, column, key_columns};
 
 /// Who started the transaction. The provider does not change the time-outs or the
@@ -37,6 +42,8 @@ pub(crate) struct LockedWorkspace<'a> {
     pub(crate) conn: &'a mut PgConnection,
     pub(crate) name: &'a WorkspaceId,
     pub(crate) owner: TransactionOwner,
+    /// The rules in force, which cannot change while the workspace is locked.
+    pub(crate) rules: Arc<ActiveRules>,
     /// The latest version, staged changes included.
     pub(crate) head: Version,
     pub(crate) now: Timestamp,
@@ -47,12 +54,13 @@ pub(crate) struct LockedWorkspace<'a> {
     /// Whether the transaction has anything to commit.
     pub(crate) has_written: bool,
     /// The number by which Synclane's tables refer to the workspace.
-    id: i64,
-    /// The references by which the stored links were built, if the provider has others.
+    pub(crate) id: i64,
+    /// The references by which the stored links were built, if the rules have others.
     other_references: Option<References>,
     /// The present state of each key that was looked up or written.
     records: HashMap<RecordKey, Option<Record>>,
     receipts: HashMap<OpId, Option<Receipt>>,
+    access: LoadedAccess,
     staged: Staged,
 }
 
@@ -63,6 +71,9 @@ struct Staged {
     receipts: Vec<Receipt>,
     /// For each key in `changes`, the state that Postgres has.
     stored_states: HashMap<RecordKey, Option<Record>>,
+    /// The records that the first `changes_in_parents` of `changes` refer to.
+    parents: HashSet<RecordKey>,
+    changes_in_parents: usize,
 }
 
 impl<'a> LockedWorkspace<'a> {
@@ -80,14 +91,21 @@ impl<'a> LockedWorkspace<'a> {
         let schema = &backend.schema;
         let script = Script::new().then(
             &format!("SELECT * FROM {schema}.lock_workspace(?, ?)"),
-            &[&workspace.as_str(), &backend.references.as_str()],
+            &[
+                &workspace.as_str(),
+                &backend.rules.last_seen().references.as_str(),
+            ],
         );
         let script = look_up(script, backend, workspace, &keys, &ids);
         let list = format!("SELECT table_name, definition FROM {schema}.attachments");
         let script = script.then(&list, &[]);
-        let [locked, records, receipts, attachments] = script.run(conn).await?;
+        let script = script.then(&format!("SELECT {schema}.rules_for_writer()"), &[]);
+        let [locked, records, receipts, attachments, rules] = script.run(conn).await?;
         let locked = rows::only(&locked)?;
         check_format(rows::get(locked, 3)?)?;
+        let rules = backend
+            .rules
+            .under(rows::maybe_text(rows::only(&rules)?, 0)?)?;
 
         let mut this = Self {
             backend,
@@ -101,9 +119,11 @@ impl<'a> LockedWorkspace<'a> {
             id: rows::get(locked, 0)?,
             head: rows::version(locked, 1)?,
             now: backend.clock.now(),
-            other_references: backend
+            other_references: rules
                 .references
                 .parse_if_different(rows::text(locked, 2)?)?,
+            rules,
+            access: LoadedAccess::default(),
             records: HashMap::with_capacity(keys.len()),
             receipts: HashMap::with_capacity(ids.len()),
             staged: Staged::default(),
@@ -137,49 +157,26 @@ impl<'a> LockedWorkspace<'a> {
         self.attachments.contains_key(&key.table)
     }
 
-    /// Stages an edit that SQL has already made, so no validator or policy can refuse it.
-    /// The key must be loaded. Returns the change, unless there was nothing to change.
-    ///
-    /// The change is always logged under the server's device id, also when a trigger made the
-    /// edit during a push. A device that found a change under its own id that it had not
-    /// written would conclude that it was restored from a backup.
-    pub(crate) fn stage_sql_edit(
-        &mut self,
-        key: RecordKey,
-        edit: Edit,
-    ) -> Result<Option<&mut Change>> {
-        let stored = self.record(&key);
-        let stamp = self
-            .backend
-            .stamp_after(stored.map(|record| &record.stamp))?;
-        let op = edit.into_operation(key.clone(), stamp);
-        let Outcome::Applied(applied) = merge(stored, &op, self.head.next())? else {
-            return Ok(None);
-        };
-        let mut change = applied.record.to_change(key.clone());
-        change.changed_fields = applied.changed_fields;
-        change.committed_at = Some(self.now);
-        self.head = change.version;
-        self.set(key, applied.record);
-        self.staged.changes.push(change);
-        Ok(self.staged.changes.last_mut())
-    }
-
-    /// Gives the planner the present states of those `keys` that have one.
-    pub(crate) fn give_records(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
-        for key in keys {
-            if let Some(record) = self.record(key) {
-                planner.add_record(key.clone(), record.clone());
-            }
+    /// Loads what a planner wants. The children that it finds are added to `wanted.records`.
+    pub(crate) async fn load_wanted(&mut self, wanted: &mut Wanted) -> Result<()> {
+        if !self.assumes_new {
+            self.load(&wanted.records, &wanted.receipts).await?;
         }
+        let children = self.children_of(&wanted.children_of).await?;
+        wanted.records.extend(children);
+        self.load_access(access_keys(&wanted.access)).await
     }
 
-    /// Gives the planner the receipts of those `ids` that have one.
-    pub(crate) fn give_receipts(&self, ids: &[OpId], planner: &mut Planner<'_>) {
-        for id in ids {
+    /// Gives the planner the present state of all that `wanted` names and that exists.
+    pub(crate) fn give(&self, wanted: &Wanted, planner: &mut Planner<'_>) {
+        self.give_records(&wanted.records, planner);
+        for id in &wanted.receipts {
             if let Some(Some(receipt)) = self.receipts.get(id) {
                 planner.add_receipt(receipt.clone());
             }
+        }
+        for entry in self.access.entries(&wanted.access) {
+            planner.add_access(entry.clone());
         }
     }
 
@@ -193,9 +190,20 @@ impl<'a> LockedWorkspace<'a> {
             self.receipts.insert(id, Some(receipt.clone()));
             self.staged.receipts.push(receipt);
         }
+        plan.access
+            .into_iter()
+            .for_each(|entry| self.access.stage(entry));
         self.staged.changes.extend(plan.changes);
         self.head = plan.response.head;
         plan.response
+    }
+
+    fn give_records(&self, keys: &[RecordKey], planner: &mut Planner<'_>) {
+        for key in keys {
+            if let Some(record) = self.record(key) {
+                planner.add_record(key.clone(), record.clone());
+            }
+        }
     }
 
     fn set(&mut self, key: RecordKey, record: Record) {

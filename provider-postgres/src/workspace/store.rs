@@ -19,10 +19,12 @@ impl LockedWorkspace<'_> {
             changes,
             receipts,
             stored_states,
+            ..
         } = std::mem::take(&mut self.staged);
         if changes.is_empty() && receipts.is_empty() {
             return Ok(());
         }
+        let access = self.access.take_staged();
         let after = (changes.first()).map_or(self.head, |first| first.version.previous());
 
         // The state of each change's key, if the change is the key's latest.
@@ -47,7 +49,7 @@ impl LockedWorkspace<'_> {
         let sql = format!(
             "SELECT {}.store($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16,
                  $17, $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, $32,
-                 $33)",
+                 $33, $34, $35, $36)",
             self.backend.schema
         );
         let store = statement(sql)
@@ -71,6 +73,8 @@ impl LockedWorkspace<'_> {
             .bind(column(&changes, |c| {
                 ReplacedWrite::encode_list(&c.replaced)
             }))
+            .bind(column(&changes, |c| Some(c.realm.as_ref()?.as_str())))
+            .bind(column(&changes, |c| Some(c.left_realm.as_ref()?.as_str())))
             .bind(column(&latest, Option::is_some))
             .bind(old_tables)
             .bind(old_keys)
@@ -87,6 +91,7 @@ impl LockedWorkspace<'_> {
             .bind(child_tables)
             .bind(child_keys)
             .bind(column(&links, |link| link.added))
+            .bind(access)
             .bind(self.assumes_new);
         let stored = store.fetch_one(&mut *self.conn).with_timeout().await?;
         self.has_written = rows::get(&stored, 0)?;

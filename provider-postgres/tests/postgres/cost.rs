@@ -16,15 +16,97 @@ fn puts(count: usize, clock: u64) -> Vec<Operation> {
         .collect()
 }
 
-/// Rows of `table` that have been read, once every other session has ended and reported.
-async fn rows_read(db: &Database, table: &str) -> u64 {
+/// Waits until every session of a provider has ended, and so has reported what it read.
+async fn sessions_ended(db: &Database) {
     let sessions = "SELECT count(*) FROM pg_stat_activity
                     WHERE datname = current_database() AND application_name = 'synclane'";
     until("0", async || db.value(sessions).await).await;
+}
+
+/// Rows of `table` that have been read.
+async fn rows_read(db: &Database, table: &str) -> u64 {
+    sessions_ended(db).await;
     let read = format!(
         "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_user_tables WHERE relname = '{table}'"
     );
     db.value(&read).await.parse().unwrap()
+}
+
+/// How many rows and index entries of the log and the grants are read to follow `request` to
+/// the head, and how many changes that gives.
+async fn cost_of(db: &Database, request: PullRequest) -> (u64, usize) {
+    let total = async || -> u64 {
+        sessions_ended(db).await;
+        let read = "SELECT sum(read) FROM (
+                SELECT relname, idx_tup_read AS read FROM pg_stat_user_indexes
+                UNION ALL SELECT relname, seq_tup_read FROM pg_stat_user_tables) counts
+            WHERE relname IN ('latest', 'superseded', 'access')";
+        db.value(read).await.parse().unwrap()
+    };
+    let before = total().await;
+    let provider = db.provider("").await;
+    let pages = pages_of(&provider, request).await;
+    provider.dispose().await;
+    let changes = pages.iter().map(|page| page.changes.len()).sum();
+    (total().await - before, changes)
+}
+
+/// Writes through a provider of its own, and returns the head afterwards.
+async fn write_with_realms(db: &Database, ops: impl Iterator<Item = Operation>) -> Version {
+    let provider = db.provider(REALMS).await;
+    for ops in Vec::from_iter(ops).chunks(1000) {
+        apply(&provider, ops.to_vec()).await;
+    }
+    let head = provider.head(&scope()).await.unwrap();
+    provider.dispose().await;
+    head
+}
+
+#[tokio::test]
+async fn a_user_who_is_up_to_date_reads_no_more_for_having_more_realms() {
+    let db = Database::new().await;
+    let mut costs = Vec::new();
+    for realms in [0..10, 10..2000] {
+        let key = realms.end.to_string();
+        let lists = realms.map(|key| list(&key.to_string(), "ann"));
+        let head = write_with_realms(&db, lists).await;
+        let request = PullRequest::new(scope(), head).with_user(Some("ann".into()));
+        assert_eq!(cost_of(&db, request.clone()).await, (0, 0));
+        write_with_realms(&db, [todo(&key, "0", 1)].into_iter()).await;
+        costs.push(cost_of(&db, request).await);
+    }
+    assert_eq!(costs, [(2, 1), (2, 1)]);
+}
+
+#[tokio::test]
+async fn a_user_who_sees_little_reads_no_more_as_the_workspace_grows() {
+    let db = Database::new().await;
+    write_with_realms(&db, [list("a", "ann"), list("b", "bob")].into_iter()).await;
+    // Statistics by which all changes are in one realm, so that its index seems useless.
+    let todos = |keys: std::ops::Range<usize>, clock| {
+        keys.map(move |key| todo(&key.to_string(), "a", clock))
+    };
+    write_with_realms(&db, todos(0..2000, 1).chain(todos(1000..2000, 2))).await;
+    db.sql("ANALYZE").await;
+    write_with_realms(&db, (0..20).map(|key| todo(&format!("b{key}"), "b", 1))).await;
+    write_with_realms(&db, todos(2000..5000, 1).chain(todos(3000..5000, 2))).await;
+
+    let log = PullRequest::new(scope(), 0).with_user(Some("bob".into()));
+    let mut backfill = log.clone();
+    let provider = db.provider("").await;
+    let first = provider.pull(log.clone()).await.unwrap();
+    provider.dispose().await;
+    backfill.advance(&first);
+    let realm = first.changes[0].realm.clone().unwrap();
+    backfill.realms.as_mut().unwrap().backfill = vec![Backfill::new(realm, Version::ZERO)];
+
+    // The first 256 changes show that Bob sees little. After them, only his own are read.
+    for request in [log.clone(), log.with_latest_only(true)] {
+        let (read, changes) = cost_of(&db, request).await;
+        assert!(changes == 21 && read < 256 + 3 * 21, "{read} for {changes}");
+    }
+    let (read, _) = cost_of(&db, backfill).await;
+    assert!((21..3 * 21).contains(&read), "{read}");
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ mod formats;
 mod live;
 mod outage;
 mod proxy;
+mod realms;
 mod references;
 mod safeguards;
 mod simulation;

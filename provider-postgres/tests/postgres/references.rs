@@ -74,3 +74,18 @@ async fn a_cascade_reaches_children_pushed_in_the_same_commit() {
     assert_eq!(log(&provider).await.len(), 3);
     assert_eq!(keys(&provider).await, [""; 0]);
 }
+
+#[tokio::test]
+async fn a_cascade_spares_a_child_that_left_in_the_same_commit() {
+    let db = Database::new().await;
+    let provider = db.provider(BY_THREAD).await;
+    let message = |thread, clock| vec![put("messages", "a", json!({"thread": thread}), clock)];
+    apply(&provider, message("1", 1)).await;
+    tokio::join!(
+        apply(&provider, message("2", 2)),
+        apply(&provider, vec![delete("threads", "1", 1)]),
+    );
+    assert_eq!(fold(&log(&provider).await)["messages/a"]["thread"], "2");
+    apply(&provider, vec![delete("threads", "2", 1)]).await;
+    assert_eq!(keys(&provider).await, NOTHING);
+}

@@ -17,6 +17,23 @@ use crate::cluster::{psql, shared_url, unique_name};
 
 const DEADLINE: Duration = Duration::from_secs(90);
 
+/// Lists that are realms, with their members, their todos and the notes of those.
+pub(crate) const REALMS: &str = "[tables]
+    lists.realm = 'own'
+    lists.grants = [{ user = 'owner', role = 'owner' }, { members_if = 'public', role = 'viewer' }]
+    members.references.list = 'lists'
+    members.realm.parent = 'list'
+    members.grants = [{ user = 'user', role_field = 'role' }]
+    todos.references.list = 'lists'
+    todos.realm.parent = 'list'
+    notes.references.todo = 'todos'
+    notes.realm.parent = 'todo'";
+
+pub(crate) const NOTHING: [&str; 0] = [];
+
+pub(crate) const WAITING_FOR_LOCKS: &str = "SELECT count(*) FROM pg_stat_activity
+    WHERE datname = current_database() AND wait_event_type = 'Lock'";
+
 /// A database on the shared server, dropped with this value.
 pub(crate) struct Database {
     pub(crate) name: String,
@@ -112,6 +129,20 @@ pub(crate) fn delete(table: &str, key: &str, clock: u64) -> Operation {
     Operation::delete(table, key, stamp(clock))
 }
 
+pub(crate) fn list(key: &str, owner: &str) -> Operation {
+    put("lists", key, json!({"owner": owner}), 1)
+}
+
+/// A grant with the key `USER-LIST`.
+pub(crate) fn member(list: &str, user: &str, role: &str) -> Operation {
+    let grant = json!({"list": list, "user": user, "role": role});
+    put("members", &format!("{user}-{list}"), grant, 1)
+}
+
+pub(crate) fn todo(key: &str, list: &str, clock: u64) -> Operation {
+    put("todos", key, json!({"list": list}), clock)
+}
+
 /// The same operation, made by another device than `laptop`.
 pub(crate) fn by(device: &str, mut op: Operation) -> Operation {
     op.stamp.device = device.into();
@@ -131,9 +162,26 @@ pub(crate) async fn push(provider: &PostgresProvider, ops: Vec<Operation>) -> Ve
     push_to(provider, "w", ops).await
 }
 
+pub(crate) async fn push_as(
+    provider: &PostgresProvider,
+    user: &str,
+    ops: Vec<Operation>,
+) -> Vec<OpResult> {
+    let request = PushRequest::new(scope(), ops).with_user(Some(user.into()));
+    provider.push(request).await.unwrap().results
+}
+
 /// Pushes operations that must all apply.
 pub(crate) async fn apply(provider: &PostgresProvider, ops: Vec<Operation>) {
-    for result in push(provider, ops).await {
+    assert_applied(&push(provider, ops).await);
+}
+
+pub(crate) async fn apply_as(provider: &PostgresProvider, user: &str, ops: Vec<Operation>) {
+    assert_applied(&push_as(provider, user, ops).await);
+}
+
+fn assert_applied(results: &[OpResult]) {
+    for result in results {
         assert_eq!(result.status, OpStatus::Applied, "{result:?}");
     }
 }
@@ -142,17 +190,31 @@ pub(crate) fn statuses(results: &[OpResult]) -> Vec<OpStatus> {
     results.iter().map(|result| result.status).collect()
 }
 
-pub(crate) async fn log_of(provider: &PostgresProvider, workspace: &str) -> Vec<Change> {
-    let mut request = PullRequest::new(Scope::new(workspace), 0);
-    let mut log = Vec::new();
-    loop {
+/// Every page from the request's cursor to the head.
+pub(crate) async fn pages_of(provider: &dyn SyncProvider, mut request: PullRequest) -> Vec<Page> {
+    let mut pages = Vec::<Page>::new();
+    while pages.last().is_none_or(|page| page.has_more) {
         let page = provider.pull(request.clone()).await.unwrap();
         request.advance(&page);
-        log.extend(page.changes);
-        if !page.has_more {
-            return log;
-        }
+        pages.push(page);
     }
+    pages
+}
+
+async fn changes_of(provider: &PostgresProvider, request: PullRequest) -> Vec<Change> {
+    let pages = pages_of(provider, request).await;
+    pages.into_iter().flat_map(|page| page.changes).collect()
+}
+
+pub(crate) async fn log_of(provider: &PostgresProvider, workspace: &str) -> Vec<Change> {
+    changes_of(provider, PullRequest::new(Scope::new(workspace), 0)).await
+}
+
+/// The live records that a first sync gives to `user`, as `table/key`.
+pub(crate) async fn seen_by(provider: &PostgresProvider, user: &str) -> Vec<String> {
+    let scan = PullRequest::new(scope(), 0).with_latest_only(true);
+    let changes = changes_of(provider, scan.with_user(Some(user.into()))).await;
+    fold(&changes).into_keys().collect()
 }
 
 pub(crate) async fn log(provider: &PostgresProvider) -> Vec<Change> {

@@ -6,6 +6,7 @@ mod columns;
 mod losses;
 mod push;
 mod race;
+mod realms;
 mod setup;
 
 use std::collections::BTreeMap;

@@ -1,14 +1,17 @@
--- Format 2: changes list the writes that they replaced, a user's devices can be
--- found, and a push to attached tables is bounded in bytes. No table is rewritten.
+-- Format 2: changes have realms and list the writes that they replaced, a user's devices
+-- can be found, and a push to attached tables is bounded in bytes. No table is rewritten.
 
 -- Every writer locks its row of `workspaces` before it reads the format. So this waits
 -- for the writers of format 1 that are under way, and later ones see format 2 and stop.
 LOCK TABLE workspaces IN EXCLUSIVE MODE;
 
--- `Change::replaced` as JSON, or NULL if it is empty. Readers lock these two tables in
--- the same order. The column comes last so that a process of format 1 can still read.
-ALTER TABLE latest ADD COLUMN replaced text;
-ALTER TABLE superseded ADD COLUMN replaced text;
+-- `replaced` is `Change::replaced` as JSON, or NULL if it is empty. The realms are NULL
+-- unless the rules have realms. Readers lock these two tables in the same order. The
+-- columns come last so that a process of format 1 can still read.
+ALTER TABLE latest ADD COLUMN replaced text,
+    ADD COLUMN realm text COLLATE "C", ADD COLUMN left_realm text COLLATE "C";
+ALTER TABLE superseded ADD COLUMN replaced text,
+    ADD COLUMN realm text COLLATE "C", ADD COLUMN left_realm text COLLATE "C";
 
 CREATE INDEX devices_by_owner ON devices (workspace, owner);
 
@@ -31,7 +34,8 @@ CREATE FUNCTION store(
     -- The changes.
     _clocks bigint[], _tables text[], _keys text[], _devices text[], _op_ids text[],
     _hlcs text[], _projects text[], _payloads text[], _groups text[], _users text[],
-    _changed_fields text[], _histories text[], _replaced text[], _is_latest boolean[],
+    _changed_fields text[], _histories text[], _replaced text[], _realms text[],
+    _left_realms text[], _is_latest boolean[],
     -- The keys whose stored state they replace.
     _old_tables text[], _old_keys text[],
     -- The receipts.
@@ -40,6 +44,8 @@ CREATE FUNCTION store(
     -- The links to add, or to remove.
     _l_parent_tables text[], _l_parent_keys text[], _l_tables text[], _l_keys text[],
     _l_added boolean[],
+    -- The entries for `store_access`, or NULL if there are none.
+    _access text,
     _assume_new boolean
 ) RETURNS boolean
 LANGUAGE plpgsql AS $$
@@ -50,7 +56,7 @@ BEGIN
         BEGIN
             RETURN store($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17,
                          $18, $19, $20, $21, $22, $23, $24, $25, $26, $27, $28, $29, $30, $31, $32,
-                         false);
+                         $33, $34, $35, false);
         EXCEPTION WHEN unique_violation THEN
             RETURN false;
         END;
@@ -65,7 +71,8 @@ BEGIN
                 FROM (SELECT unnest(_old_tables), unnest(_old_keys)) AS k (table_name, key)
             ))
             RETURNING workspace, version, clock, committed_at, table_name, key, device, op_id,
-                      hlc, project, payload, group_id, user_id, changed_fields, replaced
+                      hlc, project, payload, group_id, user_id, changed_fields, replaced,
+                      realm, left_realm
         )
         INSERT INTO superseded SELECT * FROM moved;
     END IF;
@@ -73,11 +80,13 @@ BEGIN
     IF false = ANY (_is_latest) THEN
         INSERT INTO superseded
         SELECT _id, _after + n, clock, _now, table_name, key, device, op_id,
-               hlc, project, payload, group_id, user_id, changed_fields, replaced
+               hlc, project, payload, group_id, user_id, changed_fields, replaced,
+               realm, left_realm
         FROM unnest(_clocks, _tables, _keys, _devices, _op_ids, _hlcs, _projects, _payloads,
-                    _groups, _users, _changed_fields, _replaced, _is_latest) WITH ORDINALITY
+                    _groups, _users, _changed_fields, _replaced, _realms, _left_realms,
+                    _is_latest) WITH ORDINALITY
           AS c (clock, table_name, key, device, op_id, hlc, project, payload,
-                group_id, user_id, changed_fields, replaced, is_latest, n)
+                group_id, user_id, changed_fields, replaced, realm, left_realm, is_latest, n)
         WHERE NOT is_latest;
     END IF;
 
@@ -85,15 +94,16 @@ BEGIN
         -- In the select list, unnest streams; in FROM it would copy every array first.
         INSERT INTO latest
         SELECT _id, version, clock, _now, table_name, key, device, op_id,
-               hlc, project, payload, group_id, user_id, changed_fields, history, replaced
+               hlc, project, payload, group_id, user_id, changed_fields, history, replaced,
+               realm, left_realm
         FROM (
             SELECT generate_series(_after + 1, _head), unnest(_clocks), unnest(_tables),
                    unnest(_keys), unnest(_devices), unnest(_op_ids), unnest(_hlcs),
                    unnest(_projects), unnest(_payloads), unnest(_groups), unnest(_users),
                    unnest(_changed_fields), unnest(_histories), unnest(_replaced),
-                   unnest(_is_latest)
+                   unnest(_realms), unnest(_left_realms), unnest(_is_latest)
         ) AS c (version, clock, table_name, key, device, op_id, hlc, project, payload,
-                group_id, user_id, changed_fields, history, replaced, is_latest)
+                group_id, user_id, changed_fields, history, replaced, realm, left_realm, is_latest)
         WHERE is_latest;
 
         INSERT INTO commits VALUES (_id, _after + 1, _head, _commit, _now);
@@ -124,6 +134,10 @@ BEGIN
         WHERE added;
     END IF;
 
+    IF _access IS NOT NULL THEN
+        PERFORM store_access(_id, _access);
+    END IF;
+
     -- The row is updated even if the head stays, so that a writer with an older
     -- snapshot gets a serialization error.
     UPDATE workspaces SET head = _head WHERE name = _name;
@@ -132,7 +146,7 @@ END $$;
 
 -- Returns up to `_rows` changes after the version `_after`. It stops after the change
 -- that takes their size past `_bytes`, unless that is the first change.
-CREATE OR REPLACE FUNCTION read_log(
+CREATE FUNCTION read_changes(
     _name text, _after bigint, _latest_only boolean, _tables text[], _project text,
     _rows bigint, _bytes bigint
 ) RETURNS SETOF superseded
@@ -144,11 +158,12 @@ DECLARE
 BEGIN
     FOR _change IN
         SELECT workspace, version, clock, committed_at, table_name, key, device, op_id,
-               hlc, project, payload, group_id, user_id, changed_fields, replaced
+               hlc, project, payload, group_id, user_id, changed_fields, replaced,
+               realm, left_realm
         FROM (
             SELECT workspace, version, clock, committed_at, table_name, key, device, op_id,
                    hlc, project, payload, group_id, user_id, changed_fields, replaced,
-                   true AS is_wanted
+                   realm, left_realm, true AS is_wanted
             FROM latest
             UNION ALL
             SELECT *, NOT _latest_only FROM superseded
@@ -166,6 +181,22 @@ BEGIN
         EXIT WHEN _bytes < 0 AND NOT _is_first;
         _is_first := false;
     END LOOP;
+END $$;
+
+-- Only processes of format 1 call this. They know nothing of access rules, and would send
+-- every record to every member. They take the error for an outage, which devices retry.
+CREATE OR REPLACE FUNCTION read_log(
+    _name text, _after bigint, _latest_only boolean, _tables text[], _project text,
+    _rows bigint, _bytes bigint
+) RETURNS SETOF superseded
+LANGUAGE plpgsql STABLE SET search_path FROM CURRENT AS $$
+BEGIN
+    IF (SELECT schema FROM rules) IS NOT NULL THEN
+        RAISE EXCEPTION 'the data has access rules, which this version cannot enforce; upgrade Synclane'
+        USING ERRCODE = 'cannot_connect_now';
+    END IF;
+    RETURN QUERY
+    SELECT * FROM read_changes(_name, _after, _latest_only, _tables, _project, _rows, _bytes);
 END $$;
 
 -- Writes rows of attached tables. Step n is the statement `_statements[_which[n]]`, with
@@ -224,34 +255,5 @@ BEGIN
                 _next := _next + 1;
             END LOOP;
         END;
-    END LOOP;
-END $$;
-
-DO $$
-DECLARE
-    _function text;
-BEGIN
-    -- The same settings as in format 1: they make every plan an index scan, however
-    -- small the tables were when the plan was made.
-    FOREACH _function IN ARRAY ARRAY['store', 'read_log'] LOOP
-        EXECUTE format(
-            'ALTER FUNCTION %I
-                 SET search_path FROM CURRENT
-                 SET plan_cache_mode = force_generic_plan
-                 SET enable_seqscan = off
-                 SET enable_bitmapscan = off
-                 SET enable_sort = off
-                 SET jit = off
-                 SET work_mem = ''16MB''',
-            _function);
-    END LOOP;
-
-    -- If an administrator runs this migration, the new functions must still belong to
-    -- the role that owns the rest. Otherwise that role could not run the next migration.
-    FOREACH _function IN ARRAY ARRAY['store', 'write_rows'] LOOP
-        EXECUTE format(
-            'ALTER FUNCTION %I OWNER TO %s',
-            _function,
-            (SELECT relowner::regrole FROM pg_class WHERE oid = 'workspaces'::regclass));
     END LOOP;
 END $$;
