@@ -111,6 +111,15 @@ impl Harness {
         self
     }
 
+    /// Skips the cases of P17 to P19. They store access rules, which hold for all workspaces, so
+    /// they cannot run on a database that outlives its case.
+    #[must_use]
+    pub fn without_access_rules(mut self) -> Self {
+        let reason = "the server's data is shared, so no case may store access rules";
+        self.lacks_for_realms = Arc::new(OnceCell::from(Some(reason.to_owned())));
+        self
+    }
+
     /// Fixes the seed of the random cases. By default it is that of the environment
     /// variable `SYNCLANE_SEED`, or else random.
     #[must_use]
