@@ -58,7 +58,8 @@ impl ConvexProvider {
 impl ConvexBuilder {
     /// Calls as a server, with the value of the deployment's `SYNCLANE_CONVEX_KEY`
     /// variable. It opens every workspace, so it must never be on a device. The
-    /// user that a request names is logged and not checked.
+    /// user that a request names is trusted: the changes are logged under that name, and
+    /// access rules are applied to that user.
     pub fn with_server_key(mut self, key: impl Into<String>) -> Self {
         self.key = Some(Token::new(key));
         self
@@ -80,12 +81,15 @@ impl ConvexBuilder {
     /// Sets the schema that writes are checked against.
     ///
     /// If the deployed functions declare a schema, this one must have the same tables,
-    /// references and policies, or every call fails as [`ErrorKind::Invalid`]. If they
-    /// declare none, a server's schema takes effect in each workspace that it pushes
-    /// to, and a device must not set one.
+    /// references, policies and access rules, or every call fails as [`ErrorKind::Invalid`].
+    /// If they declare none, a server's schema takes effect in each workspace that it pushes
+    /// to, and a device must not set one. A server's access rules are stored for the whole
+    /// deployment when it first connects.
     ///
     /// The schema's validators run in this process, so they can only check puts. To check
-    /// the record that results from a patch, give the functions a `validate` hook.
+    /// the record that results from a patch, give the functions a `validate` hook. A write
+    /// check cannot run here at all. Unless the functions have a `checkWrite` hook for its
+    /// table, every call fails as [`ErrorKind::Unsupported`].
     pub fn with_schema(mut self, schema: Schema) -> Self {
         self.schema = schema;
         self
@@ -135,6 +139,7 @@ impl ConvexBuilder {
             schema: Some(self.schema).filter(|schema| !schema.is_empty()),
             timeout: self.timeout,
             connect_timeout: self.connect_timeout,
+            has_started: false.into(),
         };
         Ok(ConvexProvider::new(Connector::new(config, tokens)))
     }

@@ -2,14 +2,15 @@
 //! decodes the answers and applies the time-out.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use convex::{FunctionResult, QuerySubscription, Value};
 use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use synclane_core::{Error, ErrorKind, ProviderInfo, Result, Schema, Token};
+use serde_json::json;
+use synclane_core::{Capability, Error, ErrorKind, ProviderInfo, Result, Schema, Token, Version};
 
 use crate::socket::{Args, Socket};
 
@@ -28,12 +29,46 @@ pub(crate) struct Config {
     pub(crate) schema: Option<Schema>,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
+    /// Whether the schema's access rules have been compared with the stored ones. That happens
+    /// once, so a server that reconnects does not undo a deliberate change.
+    pub(crate) has_started: AtomicBool,
+}
+
+impl Config {
+    /// The schema, if this is a server that expects the data to have access rules.
+    pub(crate) fn server_rules(&self) -> Option<&Schema> {
+        (self.schema.as_ref()).filter(|schema| self.key.is_some() && schema.has_access_rules())
+    }
+
+    /// Refuses functions that would ignore a part of the schema. `checked_tables` are those for
+    /// which they have a `checkWrite` hook.
+    fn check_enforced(&self, info: &ProviderInfo, checked_tables: &[String]) -> Result<()> {
+        let Some(schema) = &self.schema else {
+            return Ok(());
+        };
+        let unchecked = schema.tables().find(|(name, table)| {
+            table.has_write_check() && !checked_tables.iter().any(|checked| checked == name)
+        });
+        let message = match unchecked {
+            _ if schema.has_access_rules() && !info.has(Capability::Realms) => {
+                "the schema has access rules, which the deployed Convex functions would ignore; \
+                 upgrade and deploy them"
+                    .into()
+            }
+            Some((name, _)) => format!(
+                "the write check of {name} cannot run inside Convex; \
+                 give the table a `checkWrite` hook in convex/synclane.ts"
+            ),
+            None => return Ok(()),
+        };
+        Err(Error::new(ErrorKind::Unsupported, message))
+    }
 }
 
 /// A client for the deployed functions, on one socket.
 pub(crate) struct Functions {
     pub(crate) socket: Socket,
-    config: Arc<Config>,
+    pub(crate) config: Arc<Config>,
     queries: AtomicU32,
     timeouts: AtomicU32,
 }
@@ -51,20 +86,24 @@ impl Functions {
     /// Sends `token`, if there is one, and returns the provider's info with the signed-in user.
     pub(crate) async fn sign_in(&self, token: Option<&Token>) -> Result<ProviderInfo> {
         #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
         struct Answer {
             protocol: u32,
             info: ProviderInfo,
+            #[serde(default)]
+            checked_tables: Vec<String>,
         }
 
         if let Some(token) = token {
             self.socket.authenticate(token).await?;
         }
-        let request = serde_json::json!({ "schema": self.config.schema });
+        let request = json!({ "schema": self.config.schema });
         match self.query::<Answer>("info", &request).await {
             Ok(Answer {
                 protocol: PROTOCOL,
                 info,
-            }) => Ok(info),
+                checked_tables,
+            }) => (self.config.check_enforced(&info, &checked_tables)).map(|()| info),
             Ok(Answer { protocol, .. }) => Err(Error::new(
                 ErrorKind::Unsupported,
                 format!(
@@ -77,6 +116,37 @@ impl Functions {
                 Err(Error::new(ErrorKind::Protocol, message).with_source(cause))
             }
             Err(error) => Err(error),
+        }
+    }
+
+    /// Stores a server's access rules when it first connects. Fails if its schema may allow
+    /// someone more than the stored rules do.
+    pub(crate) async fn store_rules_at_start(&self, info: &ProviderInfo) -> Result<()> {
+        let config = &self.config;
+        let is_needed = config.key.is_some() && config.schema.is_some() && info.has_access_rules;
+        if is_needed && !config.has_started.load(Ordering::Acquire) {
+            let request = json!({ "schema": config.schema, "atStart": true });
+            let stored: Result<()> = self.mutation("setRules", &request).await;
+            stored.map_err(explain_missing_export)?;
+        }
+        config.has_started.store(true, Ordering::Release);
+        Ok(())
+    }
+
+    /// Calls `catchUp` until the workspace has no unfinished work, and gives its head.
+    pub(crate) async fn catch_up(&self, request: &impl Serialize) -> Result<Version> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Step {
+            server_version: Version,
+            busy: bool,
+        }
+
+        loop {
+            let step: Step = self.mutation("catchUp", request).await?;
+            if !step.busy {
+                return Ok(step.server_version);
+            }
         }
     }
 
@@ -156,6 +226,18 @@ impl Functions {
             args.insert("key".into(), Value::String(key.secret().into()));
         }
         Ok(args)
+    }
+}
+
+/// A `convex/synclane.ts` that the first release wrote lacks the functions for access rules.
+pub(crate) fn explain_missing_export(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Backend => {
+            let message = "the functions for access rules do not answer; \
+                           does convex/synclane.ts export `rules` and `setRules`?";
+            Error::new(ErrorKind::Protocol, message).with_source(error)
+        }
+        _ => error,
     }
 }
 

@@ -24,14 +24,15 @@
 //! checks its users itself. [`Fallback`](synclane_core::Fallback) uses a gateway
 //! while a device has no token that Convex accepts.
 
-// Each module uses only those after it in this list: `builder`, `admin`, `provider`,
-// `subscription`, `connector`, `session`, `functions`, `socket`, `client_log`.
+// Each module uses only those after it in this list: `builder`, `rules`, `admin`,
+// `provider`, `subscription`, `connector`, `session`, `functions`, `socket`, `client_log`.
 mod admin;
 mod builder;
 mod client_log;
 mod connector;
 mod functions;
 mod provider;
+mod rules;
 mod session;
 mod socket;
 mod subscription;

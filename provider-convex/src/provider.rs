@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use synclane_core::storage::PushBudget;
 use synclane_core::{
-    Compaction, CursorReport, Error, ErrorKind, Health, Limits, Membership, OpResult, Operation,
-    OperationKind, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result,
-    Schema, Scope, SyncProvider, UserId, Version,
+    Authority, Compaction, CursorReport, Error, ErrorKind, Health, Limits, Membership, OpResult,
+    Operation, OperationKind, Page, PageStream, ProviderInfo, PullRequest, PushRequest,
+    PushResponse, Result, RuleStore, Schema, Scope, SyncProvider, UserId, Version,
 };
 
 use crate::connector::Connector;
@@ -32,6 +32,13 @@ impl ConvexProvider {
             connector: Arc::new(connector),
         }
     }
+
+    /// Finishes the unfinished work of the workspace that `request` names, and gives its head.
+    pub(crate) async fn catch_up(&self, request: &serde_json::Value) -> Result<Version> {
+        self.connector
+            .call(|session| async move { session.functions.catch_up(request).await })
+            .await
+    }
 }
 
 #[derive(Serialize)]
@@ -40,18 +47,19 @@ struct PushArgs<'a> {
     scope: &'a Scope,
     ops: Vec<&'a Operation>,
     user_id: Option<&'a UserId>,
+    /// The functions take this only from a server.
+    authority: Authority,
     schema: Option<&'a Schema>,
     /// The errors from this process's validators, by the index of the operation.
     refusals: BTreeMap<usize, String>,
 }
 
-/// The answer of one call of `push` or `catchUp`. Each call is one Convex transaction, and
+/// The answer of one call of `push`. Each call is one Convex transaction, and
 /// a large batch takes several.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct PushStep {
     /// `None` for each operation that did not fit the transaction and must be sent again.
-    #[serde(default)]
     results: Vec<Option<OpResult>>,
     server_version: Version,
     /// Whether the workspace has unfinished work, such as the rest of a large cascade.
@@ -72,6 +80,9 @@ impl SyncProvider for ConvexProvider {
         // in since the push began.
         let user = request.user.as_ref().or(info.user.as_ref());
         let (scope, schema) = (&request.scope, self.connector.config.schema.as_ref());
+        // As on other providers, a copy under access rules is not judged.
+        let validators =
+            schema.filter(|_| !(request.authority == Authority::Copy && info.has_access_rules));
 
         let mut results: Vec<Option<OpResult>> = vec![None; request.ops.len()];
         // The functions bound each transaction. This bounds their sum, as on other providers.
@@ -80,12 +91,13 @@ impl SyncProvider for ConvexProvider {
             let all = request.ops.iter().zip(&mut results);
             let (ops, slots): (Vec<_>, Vec<_>) = all.filter(|(_, result)| result.is_none()).unzip();
             let refusals = (ops.iter().enumerate())
-                .filter_map(|(at, op)| Some((at, validation_error(schema?, &info.limits, op)?)))
+                .filter_map(|(at, op)| Some((at, validation_error(validators?, &info.limits, op)?)))
                 .collect();
             let batch = PushArgs {
                 scope,
                 ops,
                 user_id: user,
+                authority: request.authority,
                 schema,
                 refusals,
             };
@@ -98,11 +110,8 @@ impl SyncProvider for ConvexProvider {
             for (slot, result) in slots.into_iter().zip(std::mem::take(&mut step.results)) {
                 *slot = result;
             }
-            while step.busy {
-                step = self
-                    .connector
-                    .mutation("catchUp", &json!({ "scope": scope }))
-                    .await?;
+            if step.busy {
+                step.server_version = self.catch_up(&json!({ "scope": scope })).await?;
             }
             if budget.is_spent() || results.iter().all(Option::is_some) {
                 let or_deferred = |(op, result): (&Operation, Option<OpResult>)| {
@@ -158,6 +167,10 @@ impl SyncProvider for ConvexProvider {
 
     fn membership(&self) -> Option<&dyn Membership> {
         Some(self)
+    }
+
+    fn rule_store(&self) -> Option<&dyn RuleStore> {
+        self.connector.config.key.as_ref().map(|_| self as _)
     }
 
     async fn forget_credentials(&self) {

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use serde::Serialize;
-use synclane_core::{Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Token};
+use serde_json::json;
+use synclane_core::{
+    Authority, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Schema, Token, UserId,
+};
 use tokio::sync::Semaphore;
 
 use crate::functions::{Config, Functions};
@@ -13,6 +16,24 @@ use crate::functions::{Config, Functions};
 // Concurrent pulls first ask for a small page, and wait their turn if it does not fit.
 const SMALL_PAGE_BYTES: usize = 128 << 10;
 const MAX_SMALL_PULLS: usize = 16;
+
+/// How often a pull finishes a workspace's backlog before it gives up. Another push can start
+/// more work between the two.
+const MAX_CATCH_UPS: usize = 3;
+
+/// A pull, with the members that a request's own JSON leaves out. The functions take those only
+/// from a server.
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct PullArgs<'a> {
+    #[serde(flatten)]
+    request: &'a PullRequest,
+    user_id: Option<&'a UserId>,
+    authority: Authority,
+    wants_audience: bool,
+    schema: Option<&'a Schema>,
+    max_bytes: Option<usize>,
+}
 
 pub(crate) struct Session {
     /// The limits and capabilities of the deployed functions, and the signed-in user.
@@ -34,6 +55,7 @@ impl Session {
             }
             (info, _) => (functions, info?),
         };
+        functions.store_rules_at_start(&info).await?;
         Ok(Self {
             info,
             functions,
@@ -63,31 +85,48 @@ impl Session {
         }
     }
 
+    /// The functions serve no page while records are yet to reach their realms, after a large
+    /// move or a change of the rules. Then this finishes that work, and pulls again.
     pub(crate) async fn pull(&self, request: &PullRequest) -> Result<Page> {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct SmallPull<'a> {
-            #[serde(flatten)]
-            request: &'a PullRequest,
-            max_bytes: usize,
+        let args = PullArgs {
+            request,
+            user_id: request.user.as_ref(),
+            authority: request.authority,
+            wants_audience: request.wants_audience,
+            schema: self.functions.config.server_rules(),
+            max_bytes: None,
+        };
+        for _ in 0..MAX_CATCH_UPS {
+            match self.read_page(args).await {
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable
+                        && !self.functions.socket.is_closed() =>
+                {
+                    let catch_up = json!({ "scope": request.scope, "schema": args.schema });
+                    self.functions.catch_up(&catch_up).await?;
+                }
+                page => return page,
+            }
         }
+        self.read_page(args).await
+    }
 
+    async fn read_page(&self, args: PullArgs<'_>) -> Result<Page> {
         let _permit = match self.large_pull.try_acquire() {
             Ok(permit) => Ok(permit),
             Err(_) => {
                 let permit = self.small_pulls.acquire().await;
-                let max_bytes = SMALL_PAGE_BYTES;
-                if let Some(page) = self
-                    .functions
-                    .query("pull", &SmallPull { request, max_bytes })
-                    .await?
-                {
+                let small = PullArgs {
+                    max_bytes: Some(SMALL_PAGE_BYTES),
+                    ..args
+                };
+                if let Some(page) = self.functions.query("pull", &small).await? {
                     return Ok(page);
                 }
                 drop(permit);
                 self.large_pull.acquire().await
             }
         };
-        self.functions.query("pull", request).await
+        self.functions.query("pull", &args).await
     }
 }

@@ -27,6 +27,8 @@ const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 pub(crate) struct Head {
     pub(crate) head: Version,
     checkpoint: Option<Checkpoint>,
+    /// Changes when the records are to be put in realms anew, and again when they have been.
+    generation: Option<String>,
 }
 
 /// Streams the pages after the cursor of `request`.
@@ -52,19 +54,21 @@ fn pages(connector: Arc<Connector>, mut request: PullRequest) -> PageStream<'sta
         // Watching starts before the first pull, so no commit falls between them.
         let mut watch = HeadWatch::open(connector, &request.scope).await?;
         let user = watch.session.info.user.clone();
-        let mut is_first = true;
+        let (mut is_first, mut generation) = (true, None);
         loop {
             let page = pull_as_user(connector, user.as_ref(), &request).await?;
             let (has_moved, has_more) = (page.next_cursor > request.cursor, page.has_more);
             if has_more && !has_moved {
                 Err(Error::new(ErrorKind::Protocol, "a page has more but its cursor did not move"))?;
             }
-            if has_moved || is_first {
+            let is_backfilling = page.realms.as_ref().is_some_and(|realms| !realms.backfilled.is_empty());
+            if page.has_realm_news(&mut generation) || has_moved || is_first {
                 is_first = false;
                 request.advance(&page);
                 yield page;
             }
-            if !has_more {
+            let has_backfills = request.realms.as_ref().is_some_and(|realms| !realms.backfill.is_empty());
+            if !(has_more || (has_backfills && (is_backfilling || has_moved))) {
                 watch.wait_for_new_head(connector, &request).await?;
             }
         }
@@ -122,7 +126,8 @@ impl HeadWatch {
             .await
     }
 
-    /// Waits until the head changes to something other than the position of `request`.
+    /// Waits until the head changes to something other than the position of `request`, or
+    /// the generation changes.
     async fn wait_for_new_head(
         &mut self,
         connector: &Connector,
@@ -131,6 +136,7 @@ impl HeadWatch {
         let reached = Head {
             head: request.cursor,
             checkpoint: request.checkpoint.clone(),
+            generation: self.seen.generation.clone(),
         };
         loop {
             let is_new = match timeout_at(self.token_check, self.values.next()).await {

@@ -28,7 +28,8 @@ fn harness() -> Harness {
     match local::hosted() {
         Some(hosted) => Harness::from_backend(move |schema| {
             std::future::ready(Ok(Hosted(hosted.clone(), schema)))
-        }),
+        })
+        .without_access_rules(),
         None => local_harness(),
     }
 }

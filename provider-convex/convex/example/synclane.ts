@@ -14,6 +14,8 @@ export const {
   removeMember,
   workspaces,
   compact,
+  rules,
+  setRules,
   resume,
   sweep,
   sweepWorkspace,

@@ -1,8 +1,10 @@
+import { rank, type Requester } from "./model/access.js";
 import { invalid, quoted, SyncError } from "./model/errors.js";
 import { checkId } from "./model/limits.js";
 import type { Reader } from "./model/reader.js";
+import { readAuthority } from "./model/requests.js";
 import { Schema } from "./model/schema.js";
-import { type Role, ROLES } from "./model/types.js";
+import type { Role } from "./model/types.js";
 import type { Settings } from "./storage/settings.js";
 import { roleOf } from "./storage/members.js";
 import type { QueryCtx } from "./storage/tables.js";
@@ -39,16 +41,38 @@ export class Caller {
     return this.user === undefined;
   }
 
-  /** Throws if the user's role is below `needed`. A server always passes, because it checks its users itself. */
-  async require(needed: Role, workspace: string): Promise<void> {
-    if (this.user === undefined) return;
+  requireServer(action: string): void {
+    if (!this.isServer) throw new SyncError("forbidden", `${action} takes the server credential`);
+  }
+
+  /**
+   * Gives the user's role, and throws if it is below `needed`. A server has none and always passes, because it
+   * checks its users itself.
+   */
+  async require(needed: Role, workspace: string): Promise<Role | undefined> {
+    if (this.user === undefined) return undefined;
     const role = await roleOf(this.ctx, workspace, this.user);
     if (role === undefined) {
       throw new SyncError("forbidden", `${quoted(this.user)} is no member of the workspace ${quoted(workspace)}`);
     }
-    if (ROLES.indexOf(role) < ROLES.indexOf(needed)) {
+    if (rank(role) < rank(needed)) {
       throw new SyncError("forbidden", `this takes the role ${needed}, and ${quoted(this.user)} has the role ${role}`);
     }
+    return role;
+  }
+
+  /**
+   * Whom a push or a pull is made for, and by what right. `role` is what `require` gave. Only a server's
+   * request has a say in this.
+   */
+  requester(request: Reader, role: Role | undefined, rules: Schema): Requester {
+    if (!this.isServer) return { user: this.user, authority: role ? { member: role } : "anonymous" };
+    const user = request.maybe("id", "userId");
+    if (request.has("authority")) return { user, authority: readAuthority(request) };
+    if (!rules.hasAccessRules) return { user, authority: "server" };
+    // A gateway of the first release does not say for whom it reads, and would hand everything on.
+    const problem = "the data has access rules, so a server's request must have an `authority`";
+    throw new SyncError("unsupported", `${problem}; upgrade the server`);
   }
 
   /** The user whom a request is made for: the one that a server names, or the one signed in. */

@@ -1,9 +1,9 @@
 import type { AnyDataModel, GenericDataModel } from "convex/server";
 import { endpoints, type PublicMutation, type PublicQuery } from "./endpoint.js";
 import { type MaintenanceFunctions, maintenanceFunctions, workspacesAfter } from "./maintenance.js";
-import { SyncError } from "./model/errors.js";
 import { LIMITS } from "./model/limits.js";
 import { readPull, readPush, readScope } from "./model/requests.js";
+import { Schema } from "./model/schema.js";
 import { ROLES } from "./model/types.js";
 import { type Options, resolveOptions } from "./options.js";
 import { backlogStep, isBusy, SCHEDULER_DELAY_MS } from "./storage/backlog.js";
@@ -12,16 +12,26 @@ import { removeMember, roleOf, setMember } from "./storage/members.js";
 import { pull } from "./storage/pull.js";
 import { push } from "./storage/push.js";
 import { compactionStep, type Retention } from "./storage/retention.js";
-import { findWorkspace } from "./storage/workspace.js";
+import { adoptRules, currentRules, rulesInForce, setRules, startWithRules } from "./storage/rules.js";
+import { applySettings, findWorkspace, generationOf, startReindex } from "./storage/workspace.js";
 
 /** The version of this interface. It changes only if existing callers would break. */
 const PROTOCOL = 1;
 
-const CAPABILITIES = ["patch", "groups", "cascade", "retention", "history_check", "replaced_writes", "safeguards"];
+const CAPABILITIES = [
+  "patch",
+  "groups",
+  "cascade",
+  "retention",
+  "history_check",
+  "replaced_writes",
+  "safeguards",
+  "realms",
+];
 
 export type Functions = MaintenanceFunctions &
-  Record<"info" | "head" | "pull" | "workspaces" | "role" | "members", PublicQuery> &
-  Record<"push" | "catchUp" | "reportCursor" | "compact" | "setMember" | "removeMember", PublicMutation>;
+  Record<"info" | "head" | "pull" | "workspaces" | "role" | "members" | "rules", PublicQuery> &
+  Record<"push" | "catchUp" | "reportCursor" | "compact" | "setMember" | "removeMember" | "setRules", PublicMutation>;
 
 /** Makes the functions, all of which `convex/synclane.ts` must export under their own names. */
 export function synclane<M extends GenericDataModel = AnyDataModel>(options: Options<M> = {}): Functions {
@@ -30,37 +40,60 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
   return {
     ...maintenanceFunctions(settings),
 
-    info: query((_, caller, request) => {
-      caller.schemaIn(request);
+    info: query(async (ctx, caller, request) => {
+      const schemas = [caller.schemaIn(request), settings.schema, await currentRules(ctx, settings)];
+      const hasAccessRules = schemas.some((schema) => schema?.hasAccessRules);
       const info = { id: "convex", mode: "direct", limits: LIMITS, capabilities: CAPABILITIES, userId: caller.user };
-      return Promise.resolve(JSON.stringify({ protocol: PROTOCOL, info }));
+      const { checkedTables } = settings;
+      return JSON.stringify({ protocol: PROTOCOL, info: { ...info, hasAccessRules }, checkedTables });
     }),
 
     head: query(async (ctx, caller, request) => {
       const { workspace } = readScope(request);
       await caller.require("viewer", workspace);
       const found = await findWorkspace(ctx, workspace);
-      return JSON.stringify({ head: found?.head ?? 0, checkpoint: found?.checkpoint });
+      const generation = generationOf(found, await rulesInForce(ctx, settings));
+      return JSON.stringify({ head: found?.head ?? 0, checkpoint: found?.checkpoint, generation });
     }),
 
     pull: query(async (ctx, caller, request) => {
-      await caller.require("viewer", readScope(request).workspace);
-      return pull(ctx, readPull(request), request.maybe("count", "maxBytes"));
+      const role = await caller.require("viewer", readScope(request).workspace);
+      const rules = await rulesInForce(ctx, settings, caller.schemaIn(request));
+      return pull(ctx, rules, readPull(request, caller.requester(request, role, rules)), role);
     }),
 
     push: mutation(async (ctx, caller, request, text) => {
       // The user is checked before the role. A device keeps its writes pending after `wrong_user`.
-      const user = caller.actingFor(request.maybe("id", "userId"));
-      await caller.require("editor", readScope(request).workspace);
-      return push(ctx, settings, { ...readPush(request, text), user }, caller.schemaIn(request));
+      caller.actingFor(request.maybe("id", "userId"));
+      const role = await caller.require("editor", readScope(request).workspace);
+      const offered = caller.schemaIn(request);
+      const rules = await adoptRules(ctx, settings, offered);
+      return push(ctx, settings, rules, readPush(request, text, caller.requester(request, role, rules)), offered);
     }),
 
     catchUp: mutation(async (ctx, caller, request) => {
-      const id = readScope(request).workspace;
-      await caller.require("editor", id);
+      const [id, reindexes] = [readScope(request).workspace, request.maybe("flag", "reindex")];
+      await caller.require("viewer", id);
+      if (reindexes) caller.requireServer("a reindex");
+      const rules = await adoptRules(ctx, settings, caller.schemaIn(request));
       const workspace = await findWorkspace(ctx, id);
-      if (workspace && isBusy(workspace)) await backlogStep(ctx, settings, workspace, SCHEDULER_DELAY_MS);
-      return JSON.stringify({ serverVersion: workspace?.head ?? 0, busy: workspace !== null && isBusy(workspace) });
+      if (!workspace) return JSON.stringify({ serverVersion: 0, busy: false });
+      const schema = applySettings(workspace, settings, rules);
+      if (reindexes) startReindex(workspace);
+      if (isBusy(workspace)) await backlogStep(ctx, settings, workspace, schema, SCHEDULER_DELAY_MS);
+      return JSON.stringify({ serverVersion: workspace.head, busy: isBusy(workspace) });
+    }),
+
+    rules: query(async (ctx, caller) => {
+      caller.requireServer("reading the access rules");
+      return (await currentRules(ctx, settings)).text;
+    }),
+
+    setRules: mutation(async (ctx, caller, request) => {
+      caller.requireServer("changing the access rules");
+      const store = request.maybe("flag", "atStart") ? startWithRules : setRules;
+      await store(ctx, settings, new Schema(request.object("schema")));
+      return "null";
     }),
 
     reportCursor: mutation(async (ctx, caller, request) => {
@@ -71,7 +104,7 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
     }),
 
     workspaces: query(async (ctx, caller, request) => {
-      if (!caller.isServer) throw new SyncError("forbidden", "listing workspaces takes the server credential");
+      caller.requireServer("listing workspaces");
       const found = await workspacesAfter(ctx, request.maybe("id", "after"));
       const items = found.filter(({ head }) => head > 0).map(({ workspace }) => workspace);
       return JSON.stringify({ items, next: found.pop()?.workspace });

@@ -3,8 +3,9 @@ import { v } from "convex/values";
 import type { Settings } from "./storage/settings.js";
 import { backlogStep, isBusy } from "./storage/backlog.js";
 import { compactionStep } from "./storage/retention.js";
+import { adoptRules } from "./storage/rules.js";
 import type { MutationCtx, QueryCtx, Workspace } from "./storage/tables.js";
-import { findWorkspace } from "./storage/workspace.js";
+import { applySettings, findWorkspace } from "./storage/workspace.js";
 
 type Internal<Args extends Record<string, unknown>> = RegisteredMutation<"internal", Args, Promise<void>>;
 
@@ -40,7 +41,9 @@ export function maintenanceFunctions(settings: Settings): MaintenanceFunctions {
       args: { workspace: v.string(), turn: v.number() },
       handler: async (ctx: MutationCtx, args) => {
         const workspace = await findWorkspace(ctx, args.workspace);
-        if (workspace?.turn === args.turn) await backlogStep(ctx, settings, workspace, 0);
+        if (workspace?.turn !== args.turn) return;
+        const schema = applySettings(workspace, settings, await adoptRules(ctx, settings));
+        await backlogStep(ctx, settings, workspace, schema, 0);
       },
     }),
 
@@ -61,10 +64,11 @@ export function maintenanceFunctions(settings: Settings): MaintenanceFunctions {
       handler: async (ctx: MutationCtx, args) => {
         const workspace = await findWorkspace(ctx, args.workspace);
         if (!workspace) return;
+        const schema = applySettings(workspace, settings, await adoptRules(ctx, settings));
         // Restart the backlog if there is one. A restore loses the scheduled steps, and deploying
-        // a new hook schedules none.
-        if (isBusy(workspace) || workspace.mirrors !== settings.mirrors || workspace.mirroredUpTo < workspace.head) {
-          await backlogStep(ctx, settings, workspace, 0);
+        // a new hook or new rules schedules none.
+        if (isBusy(workspace) || workspace.mirroredUpTo < workspace.head) {
+          await backlogStep(ctx, settings, workspace, schema, 0);
         } else if ((await compactionStep(ctx, workspace, settings.retention)).done) {
           return;
         }

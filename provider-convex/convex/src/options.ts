@@ -1,6 +1,7 @@
 import type { AnyDataModel, GenericDataModel, GenericMutationCtx, UserIdentity } from "convex/server";
 import { Reader } from "./model/reader.js";
 import { Schema, type SyncSchema } from "./model/schema.js";
+import type { Role } from "./model/types.js";
 import type { Retention } from "./storage/retention.js";
 import type { Settings } from "./storage/settings.js";
 
@@ -22,10 +23,30 @@ export interface AppliedRecord {
   json?: string;
 }
 
+/** What `checkWrite` sees. */
+export interface WriteAttempt {
+  workspace: string;
+  table: string;
+  key: string;
+  /** Who writes. None for server code. */
+  user?: string;
+  /** Their role in the record's realm, or in the workspace if the table has no realm. */
+  role?: Role;
+  /** What is stored. None for a create. */
+  stored?: JsonRecord;
+  /** What the write would leave, once merged. None for a delete. */
+  result?: JsonRecord;
+}
+
 /** The application's code for one synced table. */
 export interface TableHooks<M extends GenericDataModel = AnyDataModel> {
   /** Is called with the record that a write would produce. Return a reason to reject the write. */
   validate?: (record: JsonRecord) => string | undefined;
+  /**
+   * Is called with each write that the schema's access rules allow, in the transaction of the push. Return a
+   * reason to refuse the write, which the device shows. It does not see the deletes of a cascade.
+   */
+  checkWrite?: (write: WriteAttempt) => string | undefined;
   /**
    * Is called with the latest state of each changed record, in log order. It runs in the
    * transaction of the push while that has room, and otherwise in scheduled steps right after.
@@ -35,7 +56,7 @@ export interface TableHooks<M extends GenericDataModel = AnyDataModel> {
 }
 
 export interface Options<M extends GenericDataModel = AnyDataModel> {
-  /** The tables, references and conflict policies. By default, those that a gateway brings. */
+  /** The tables, references, conflict policies and access rules. By default, those that a gateway brings. */
   schema?: SyncSchema;
   /** Hooks, by the name of the synced table. */
   hooks?: Record<string, TableHooks<M>>;
@@ -53,6 +74,7 @@ export function resolveOptions<M extends GenericDataModel>(options: Options<M>):
   const given = new Reader(options.retention ?? {}, "retention");
   const period = (name: keyof Retention, days: number): number =>
     options.retention?.[name] === undefined ? days * DAY : given.count(name);
+  const tablesWith = (hook: keyof TableHooks) => [...hooks.keys()].filter((table) => hooks.get(table)?.[hook]).sort();
   return {
     schema,
     retention: {
@@ -62,15 +84,16 @@ export function resolveOptions<M extends GenericDataModel>(options: Options<M>):
     },
     userId: options.userId ?? ((identity) => identity.subject),
     validate: (table, payload) => hooks.get(table)?.validate?.(JSON.parse(payload) as JsonRecord),
-    mirrors: [...hooks.keys()]
-      .filter((table) => hooks.get(table)?.apply)
-      .sort()
-      .join(" "),
+    checkedTables: tablesWith("checkWrite"),
+    checkWrite: (workspace, { stored, result, ...write }) =>
+      hooks.get(write.table)?.checkWrite?.({ ...write, workspace, stored: parsed(stored), result: parsed(result) }),
+    mirrors: tablesWith("apply").join(" "),
     apply: async (ctx, { workspace, table, key, project, version, payload: json }) => {
-      const apply = hooks.get(table)?.apply;
-      if (!apply) return;
-      const record = json === undefined ? undefined : (JSON.parse(json) as JsonRecord);
-      await apply(ctx, { workspace, table, key, project, version, record, json });
+      await hooks.get(table)?.apply?.(ctx, { workspace, table, key, project, version, record: parsed(json), json });
     },
   };
+}
+
+function parsed(json: string | undefined): JsonRecord | undefined {
+  return json === undefined ? undefined : (JSON.parse(json) as JsonRecord);
 }

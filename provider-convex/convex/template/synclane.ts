@@ -13,6 +13,8 @@ export const {
   removeMember,
   workspaces,
   compact,
+  rules,
+  setRules,
   resume,
   sweep,
   sweepWorkspace,

@@ -16,11 +16,13 @@ const RULES: Record<string, [request: object, least: string]> = {
   role: [{ ...scope, userId: "other" }, "viewer"],
   members: [scope, "viewer"],
   push: [{ scope, ops: [op("put", "notes", "n", {})] }, "editor"],
-  catchUp: [{ scope }, "editor"],
+  catchUp: [{ scope }, "viewer"],
   compact: [scope, "owner"],
   setMember: [{ ...scope, userId: "other", role: "viewer" }, "owner"],
   removeMember: [{ ...scope, userId: "other" }, "owner"],
   workspaces: [{}, "server"],
+  rules: [{}, "server"],
+  setRules: [{ schema: {} }, "server"],
 };
 
 async function withMembers(backend = Backend.with({})): Promise<Backend> {

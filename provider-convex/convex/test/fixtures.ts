@@ -35,6 +35,7 @@ export interface Change {
   stamp: { opId: string; hlc: string; clock: number };
   groupId?: string;
   projectId?: string;
+  realm?: string;
   changedFields?: string[];
   payload?: Record<string, unknown>;
   replaced?: { deviceId: string; opId: string; fields?: string[] }[];
@@ -52,9 +53,17 @@ export interface Page {
   hasMore: boolean;
   head: number;
   horizon: number;
+  realms?: {
+    generation: string;
+    access: { role?: string }[];
+    evicted: { pk: string }[];
+    records: Change[];
+    backfilled: { realm: string; after: number; done: boolean }[];
+  };
+  audience?: { access: { userId?: string; version: number }[] };
 }
 
-const QUERIES = ["info", "head", "pull", "workspaces", "role", "members"];
+const QUERIES = ["info", "head", "pull", "workspaces", "role", "members", "rules"];
 
 /** The functions on `convex-test`, which enforces Convex's transaction limits. */
 export class Backend extends Deployment {
@@ -80,19 +89,29 @@ export class Backend extends Deployment {
 
   /** One call of `push`. */
   step(ops: object[], more: object = {}): Promise<Step> {
-    return this.json("push", { scope, ops, ...more });
+    return this.json("push", { scope, ops, authority: "server", ...more });
   }
 
   /** Pushes until all operations have a result, and gives the results of each call. */
   async push(ops: object[]): Promise<Result[][]> {
     const { results, busy } = await this.step(ops);
-    for (let waits = busy; waits;) waits = (await this.json<Step>("catchUp", { scope })).busy;
+    if (busy) await this.catchUp();
     const rest = ops.filter((_, at) => results[at] === null);
     return [results.filter((result) => result !== null), ...(rest.length > 0 ? await this.push(rest) : [])];
   }
 
+  /** Finishes the backlog, and gives the number of calls that it took. */
+  async catchUp(): Promise<number> {
+    return (await this.json<Step>("catchUp", { scope })).busy ? 1 + (await this.catchUp()) : 1;
+  }
+
+  /** Removes all history that no device waits for. */
+  async compact(): Promise<void> {
+    if (!(await this.json<{ done: boolean }>("compact", { ...scope, retentionMs: 0 })).done) await this.compact();
+  }
+
   pull(more: object = {}): Promise<Page> {
-    return this.json("pull", { scope, cursor: 0, limit: 5000, ...more });
+    return this.json("pull", { scope, cursor: 0, limit: 5000, authority: "server", ...more });
   }
 
   async head(): Promise<number> {

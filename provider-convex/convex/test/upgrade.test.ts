@@ -5,7 +5,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import type { Backup } from "../local/deployment.js";
-import { Backend, chatSchema, op, scope, stamp, type Step } from "./fixtures.js";
+import { appWith, Backend, chatSchema, op, type Page, scope, stamp, type Step } from "./fixtures.js";
 
 const fixture = JSON.parse(readFileSync(new URL("format-1.json", import.meta.url), "utf8")) as {
   tables: Record<string, Backup[0][1]>;
@@ -32,7 +32,8 @@ async function statusOf(backend: Backend, userId: string, operation: object): Pr
 
 test("data in format 1 is served unchanged, and its checkpoints still hold", async () => {
   const backend = await upgraded();
-  assert.equal(await backend.text("pull", { scope, cursor: 0 }, { user: "vera" }), fixture.page);
+  const withRole = fixture.page.replace(',"changes":', ',"role":"viewer","changes":');
+  assert.equal(await backend.text("pull", { scope, cursor: 0 }, { user: "vera" }), withRole);
   const { nextCursor, checkpoint } = JSON.parse(fixture.page) as { nextCursor: number; checkpoint: string };
   assert.deepEqual((await backend.pull({ cursor: nextCursor, checkpoint })).changes, []);
 });
@@ -80,6 +81,28 @@ test("records from format 1 with the highest clock or a repeated name go with th
     ],
   );
   assert.equal(changes[3]?.stamp.hlc, "~~000000000001");
+});
+
+test("realms can be turned on over data in format 1, even in the middle of a cascade", async () => {
+  const backend = await upgraded();
+  const { messages, reactions } = chatSchema.tables;
+  const tables = {
+    // The old threads have no field that names an owner, so one is patched in below.
+    threads: { realm: "own" as const, grants: [{ user: "owner", role: "owner" as const }] },
+    messages: { ...messages, realm: { parent: "thread_id" } },
+    reactions: { ...reactions, realm: { parent: "message_id" } },
+  };
+  backend.deploy(appWith({ schema: { tables } }).modules);
+  await backend.catchUp();
+  const read = (more: object) =>
+    backend.json<Page>("pull", { scope, cursor: 0, realms: {}, ...more }, { user: "vera" });
+  assert.deepEqual((await read({})).changes, []);
+
+  await backend.push([op("patch", "threads", "t", { owner: "vera" })]);
+  const { changes } = await read({ latestOnly: true });
+  assert.deepEqual(changes.map(({ pk }) => pk).sort(), ["edited", "highest", "t", "twice"]);
+  const repeat = op("put", "threads", "t", {}, { stamp: { ...stamp("ada-phone", 1), opId: "op1" } });
+  assert.equal(await statusOf(backend, "ada", repeat), "duplicate");
 });
 
 test("the device of a member whom the first release removed holds up no compaction", async (context) => {

@@ -1,6 +1,7 @@
 //! The functions are a second implementation of core's planner. These tests send the same
 //! requests to both, and compare the answers.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use synclane_convex::ConvexProvider;
@@ -10,15 +11,22 @@ use synclane_core::*;
 use crate::fixtures::*;
 use crate::generator::Generator;
 use crate::local::{self, LocalConvex};
+use crate::realm_generator::{self, RealmGenerator, USERS};
 
-#[tokio::test]
-async fn random_batches_give_the_results_and_pages_of_the_rust_planner() {
+/// The seeds to run. Each is printed as it is taken.
+fn seeds(default_runs: u64) -> impl Iterator<Item = u64> {
     let fixed = std::env::var("SYNCLANE_SEED")
         .ok()
         .map(|seed| seed.parse().unwrap());
-    let runs = std::env::var("SYNCLANE_RUNS").map_or(10, |runs| runs.parse().unwrap());
-    for seed in (0..runs).map(|run| fixed.unwrap_or_else(|| fastrand::u64(..)).wrapping_add(run)) {
-        println!("SYNCLANE_SEED={seed}");
+    let runs = std::env::var("SYNCLANE_RUNS").map_or(default_runs, |runs| runs.parse().unwrap());
+    (0..runs)
+        .map(move |run| fixed.unwrap_or_else(|| fastrand::u64(..)).wrapping_add(run))
+        .inspect(|seed| println!("SYNCLANE_SEED={seed}"))
+}
+
+#[tokio::test]
+async fn random_batches_give_the_results_and_pages_of_the_rust_planner() {
+    for seed in seeds(10) {
         let pair = Pair::new().await;
         let mut generator = Generator::new(seed);
         for _ in 0..40 {
@@ -37,6 +45,62 @@ async fn random_batches_give_the_results_and_pages_of_the_rust_planner() {
             }
         }
         pair.assert_same_log().await;
+    }
+}
+
+#[tokio::test]
+async fn users_of_realms_get_the_results_and_pages_of_the_rust_planner() {
+    for seed in seeds(6) {
+        let mut pair = Pair::with_realms().await;
+        if seed % 2 == 0 {
+            pair.sign_users_in().await;
+        }
+        let mut generator = RealmGenerator::new(seed);
+        let all = PullRequest::new(pair.scope.clone(), 0);
+        for _ in 0..60 {
+            pair.push(generator.batch(&pair.scope)).await;
+            generator.learn(&whole_log(&pair.memory, all.clone()).await);
+            for user in USERS {
+                pair.pull(generator.pull(&pair.scope, user)).await;
+            }
+            let mut for_all = generator.pull(&pair.scope, "");
+            (for_all.user, for_all.wants_audience) = (None, true);
+            pair.pull(for_all).await;
+            if generator.one_in(20) {
+                pair.compact(generator.one_in(2)).await;
+            }
+        }
+        pair.assert_same_log().await;
+
+        let stores: [&dyn RuleStore; 2] = [&pair.memory, &pair.convex];
+        for store in stores {
+            store.reindex(&pair.scope.workspace).await.unwrap();
+        }
+        pair.assert_same_log().await;
+        for _ in 0..10 {
+            pair.push(generator.batch(&pair.scope)).await;
+        }
+        pair.assert_same_log().await;
+    }
+}
+
+#[tokio::test]
+async fn a_scan_from_far_behind_gives_the_pages_of_the_rust_reader() {
+    for seed in seeds(1) {
+        let (pair, mut generator) = (Pair::with_realms().await, RealmGenerator::new(seed));
+        for _ in 0..80 {
+            pair.push(generator.batch(&pair.scope)).await;
+        }
+        generator.learn(&whole_log(&pair.memory, PullRequest::new(pair.scope.clone(), 0)).await);
+        for first in [0, 550] {
+            let hidden = |n| put("drafts", &format!("d{n}"), r#"{"user":"other"}"#);
+            let ops = (first..first + 550).map(hidden).collect();
+            pair.push(PushRequest::new(pair.scope.clone(), ops)).await;
+        }
+        for user in USERS.iter().cycle().take(30) {
+            let scan = generator.pull(&pair.scope, user).with_latest_only(true);
+            pair.pull(scan).await;
+        }
     }
 }
 
@@ -93,14 +157,33 @@ async fn a_cascade_in_several_transactions_gives_the_log_of_the_rust_planner() {
 struct Pair {
     memory: MemoryProvider,
     convex: ConvexProvider,
+    /// The users who call Convex themselves. The others call through `convex`, as a gateway does.
+    devices: HashMap<UserId, ConvexProvider>,
     scope: Scope,
-    _local: Option<LocalConvex>,
+    local: Option<LocalConvex>,
+}
+
+/// By what right a gateway calls for `user`. Only Ada owns the workspace.
+fn authority_of(user: Option<&UserId>) -> Authority {
+    match user.map(UserId::as_str) {
+        Some("ada") => Authority::Member(Role::Owner),
+        Some(_) => Authority::Member(Role::Editor),
+        None => Authority::Server,
+    }
 }
 
 impl Pair {
     async fn new() -> Self {
-        let schema = synclane_conformance::schema();
-        let (local, (url, key)) = match local::hosted() {
+        Self::start(synclane_conformance::schema(), local::hosted()).await
+    }
+
+    /// Access rules hold for a whole deployment, so this always uses the local server.
+    async fn with_realms() -> Self {
+        Self::start(realm_generator::schema(), None).await
+    }
+
+    async fn start(schema: Schema, hosted: Option<(String, String)>) -> Self {
+        let (local, (url, key)) = match hosted {
             Some(hosted) => (None, hosted),
             None => {
                 let local = LocalConvex::start();
@@ -120,20 +203,49 @@ impl Pair {
             memory: MemoryProvider::with_rules(rules),
             convex,
             scope: Scope::new(WorkspaceId::random()),
-            _local: local,
+            devices: HashMap::new(),
+            local,
         }
     }
 
-    async fn push(&self, request: PushRequest) -> PushResponse {
+    async fn sign_users_in(&mut self) {
+        let local = self.local.as_ref().unwrap();
+        for user in USERS.iter().copied().map(UserId::from) {
+            if let Authority::Member(role) = authority_of(Some(&user)) {
+                let added = self.convex.set_member(&self.scope.workspace, &user, role);
+                added.await.unwrap();
+            }
+            let login = Login::with(Some(local.token(user.as_str(), 3600)));
+            self.devices.insert(user, device(local, login));
+        }
+    }
+
+    fn convex_for(&self, user: Option<&UserId>) -> &ConvexProvider {
+        (user.and_then(|user| self.devices.get(user))).unwrap_or(&self.convex)
+    }
+
+    async fn push(&self, mut request: PushRequest) -> PushResponse {
+        request.authority = authority_of(request.user.as_ref());
+        let convex = self.convex_for(request.user.as_ref());
         let expected = self.memory.push(request.clone()).await.unwrap();
-        let received = self.convex.push(request.clone()).await.unwrap();
+        let received = convex.push(request.clone()).await.unwrap();
         assert_eq!(expected, received, "for {request:#?}");
         received
     }
 
-    async fn pull(&self, request: PullRequest) {
+    async fn pull(&self, mut request: PullRequest) {
+        request.authority = authority_of(request.user.as_ref());
+        let convex = self.convex_for(request.user.as_ref());
         let comparable = |mut page: Page| {
-            page.changes = page.changes.into_iter().map(without_commit_time).collect();
+            let backfilled = page
+                .realms
+                .iter_mut()
+                .flat_map(|realms| &mut realms.records);
+            for change in page.changes.iter_mut().chain(backfilled) {
+                change.committed_at = None;
+            }
+            // Only a provider that authenticates tells the role.
+            page.role = None;
             // The nonces differ, but not the versions in the checkpoints.
             let checkpoint = page.checkpoint.take();
             (
@@ -142,7 +254,7 @@ impl Pair {
             )
         };
         let expected = comparable(self.memory.pull(request.clone()).await.unwrap());
-        let received = comparable(self.convex.pull(request.clone()).await.unwrap());
+        let received = comparable(convex.pull(request.clone()).await.unwrap());
         assert_eq!(expected, received, "for {request:?}");
     }
 

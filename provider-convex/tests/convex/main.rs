@@ -10,10 +10,13 @@ mod local;
 
 mod access;
 mod differential;
+mod direct_mode;
 mod fallback;
 mod fixtures;
 mod generator;
 mod network;
+mod realm_generator;
+mod realms;
 mod schema;
 mod sign_out;
 mod simulation;

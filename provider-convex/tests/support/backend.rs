@@ -21,9 +21,10 @@ pub(crate) fn provider(
 /// A harness that gives each case an empty local server.
 pub(crate) fn local_harness() -> Harness {
     Harness::from_backend(async |schema| Ok(Local(LocalConvex::start(), schema)))
+        .without_write_checks()
 }
 
-struct Local(LocalConvex, Schema);
+pub(crate) struct Local(pub(crate) LocalConvex, pub(crate) Schema);
 
 #[async_trait]
 impl Backend for Local {
@@ -33,6 +34,13 @@ impl Backend for Local {
 
     async fn second_connection(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
         self.connect().await
+    }
+
+    async fn connect_with(&self, schema: Schema) -> HarnessResult<Arc<dyn SyncProvider>> {
+        let provider = provider(self.0.url(), LocalConvex::KEY, &schema)?;
+        // The provider connects when it is used, and only then is a schema refused.
+        provider.info().await?;
+        Ok(provider)
     }
 
     async fn restart(&self) -> HarnessResult {

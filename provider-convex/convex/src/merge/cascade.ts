@@ -12,11 +12,13 @@ export interface Deleter extends Author {
   seenVersion?: number;
 }
 
-/** A deleted record whose children have yet to be deleted. */
+/** A record whose children have yet to be deleted with it, or to follow it into another realm. */
 export interface Cascade extends Deleter {
   parent: string;
   /** The version of the parent's tombstone. Children written later belong to a re-created parent, and stay. */
   version: number;
+  /** Whether the parent has moved, and was not deleted. */
+  moved?: boolean;
 }
 
 /**
@@ -35,5 +37,5 @@ export function cascadeTo(deleter: Deleter, id: string, child: State, version: n
 /** The writes to `child` that the deleter had not seen, as JSON text. */
 export function replacedByCascade(deleter: Deleter, child: State): string | undefined {
   if (deleter.seenVersion === undefined) return undefined;
-  return encodeReplaced(replacedByDelete({ author: deleter, seen: deleter.seenVersion }, child));
+  return encodeReplaced(replacedByDelete({ author: deleter, seen: deleter.seenVersion }, child), child.realm);
 }

@@ -21,7 +21,7 @@ export interface Applied {
 export type Outcome = Applied | { status: "superseded" | "conflict"; lostFields: string[] };
 
 /** A loss that leaves nothing to decide, under any policy. */
-const SUPERSEDED: Outcome = { status: "superseded", lostFields: [] };
+export const SUPERSEDED: Outcome = { status: "superseded", lostFields: [] };
 
 /** Merges a valid `op`, which `user` pushed, into `stored`. If it applies, the new state gets `version`. */
 export function merge(stored: State | undefined, op: Operation, user: string | undefined, version: number): Outcome {

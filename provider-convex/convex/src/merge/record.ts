@@ -18,6 +18,8 @@ export interface State {
   version: number;
   project?: string;
   history: History;
+  /** The realm of its latest change, in a workspace that has realms. */
+  realm?: string;
 }
 
 /** Which write last set each field, and which user pushed it. */
@@ -26,6 +28,8 @@ export interface History {
   user?: string;
   /** The version of the last change that was not made by the record's latest author. */
   other?: number;
+  /** The version of the latest write, if the record has followed a parent into another realm since. */
+  written?: number;
   /** The last put, unless it is the latest change. It set every present field that `writes` lacks. */
   put?: Write;
   /** Oldest first. No field is named twice. */
@@ -47,8 +51,8 @@ export function isSameAuthor(a: Author, b: Author): boolean {
   return a.stamp.deviceId === b.stamp.deviceId && a.user === b.user;
 }
 
-export function toChange({ table, key }: RecordKey, { payload, stamp, version, project }: State): Change {
-  return { table, key, payload, stamp, version, project };
+export function toChange({ table, key }: RecordKey, { payload, stamp, version, project, realm }: State): Change {
+  return { table, key, payload, stamp, version, project, realm };
 }
 
 /** The state after `write` replaces all of `state` with `payload`. */
@@ -61,16 +65,18 @@ export function nextState(state: State, payload: string | undefined, write: Writ
     version: write.version,
     project: state.project,
     history: { user: write.user, other: other === 0 ? undefined : other },
+    realm: state.realm,
   };
 }
 
 /** The last version at which someone other than `author` changed the record, or zero. */
 export function lastChangeNotBy(state: State, author: Author): number {
-  return isSameAuthor(latestWrite(state), author) ? (state.history.other ?? 0) : state.version;
+  const latest = latestWrite(state);
+  return isSameAuthor(latest, author) ? (state.history.other ?? 0) : latest.version;
 }
 
 export function latestWrite({ history, version, stamp }: State): Write {
-  return { version, stamp, user: history.user };
+  return { version: history.written ?? version, stamp, user: history.user };
 }
 
 export function lastPut(state: State): Write {

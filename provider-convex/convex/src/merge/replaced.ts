@@ -3,7 +3,8 @@
 import { type Fields, fieldsOf } from "../model/json.js";
 import { byteLength, sortedSet } from "../model/text.js";
 import type { Operation, ReplacedWrite } from "../model/types.js";
-import { type Author, fieldWriters, isSameAuthor, lastChangeNotBy, lastPut, type State, type Write } from "./record.js";
+import { type Author, fieldWriters, isSameAuthor, lastChangeNotBy, lastPut, latestWrite } from "./record.js";
+import type { State, Write } from "./record.js";
 
 /** The most writes that one change lists. A record can have a different writer for each of its fields. */
 const MOST_LISTED = 1000;
@@ -55,17 +56,19 @@ export function replacedByDelete(knowledge: Knowledge, stored: State): ReplacedW
 
 /** The unseen delete that is undone when an edit is put over `tombstone`. */
 export function replacedByRevival(knowledge: Knowledge, tombstone: State): ReplacedWrite[] {
-  return isUpToDate(knowledge, tombstone) ? [] : [withNoFields(tombstone)];
+  return isUpToDate(knowledge, tombstone) ? [] : [withNoFields(latestWrite(tombstone))];
 }
 
 /**
  * The list as JSON text, or undefined if it is empty. A list that no document could hold names
- * the writes without their fields, because otherwise its record could not be deleted.
+ * the writes without their fields, because otherwise its record could not be deleted. Users are
+ * named only if the record is in a `realm`.
  */
-export function encodeReplaced(list: ReplacedWrite[]): string | undefined {
+export function encodeReplaced(list: ReplacedWrite[], realm: string | undefined): string | undefined {
   if (list.length === 0) return undefined;
-  const text = JSON.stringify(list);
-  return byteLength(text) <= MOST_BYTES ? text : JSON.stringify(list, ["deviceId", "opId"]);
+  const members = realm === undefined ? ["deviceId", "opId"] : ["deviceId", "opId", "userId"];
+  const text = JSON.stringify(list, [...members, "fields"]);
+  return byteLength(text) <= MOST_BYTES ? text : JSON.stringify(list, members);
 }
 
 function isUpToDate({ author, seen }: Knowledge, stored: State): boolean {
@@ -76,6 +79,6 @@ function isUnseen({ author, seen }: Knowledge, write: Write): boolean {
   return write.version > seen && !isSameAuthor(write, author);
 }
 
-function withNoFields({ stamp }: Author): ReplacedWrite {
-  return { deviceId: stamp.deviceId, opId: stamp.opId };
+function withNoFields({ stamp, user }: Author): ReplacedWrite {
+  return { deviceId: stamp.deviceId, opId: stamp.opId, userId: user };
 }

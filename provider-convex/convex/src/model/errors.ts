@@ -6,6 +6,9 @@ const CODES = {
   forbidden: "UNAUTHORIZED",
   wrong_user: "UNAUTHORIZED",
   history_diverged: "CONFLICT",
+  not_found: "NOT_FOUND",
+  unsupported: "NOT_FOUND",
+  unavailable: "SERVER_ERROR",
 } as const;
 
 export type ErrorKind = keyof typeof CODES;

@@ -21,6 +21,9 @@ export const LIMITS = {
 
 export const MAX_CLOCK = Number.MAX_SAFE_INTEGER;
 export const MAX_ID_BYTES = 256;
+/** The realms that one pull may subscribe to, and may ask a backfill of. */
+export const MAX_SUBSCRIPTIONS = 10_000;
+export const MAX_BACKFILLS = 200;
 
 export function checkAtMost(what: string, size: number, limit: number, unit: string): void {
   if (size > limit) {

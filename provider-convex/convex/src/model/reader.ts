@@ -27,7 +27,11 @@ export class Reader {
   }
 
   has(name: string): boolean {
-    return Object.hasOwn(this.members, name) && this.members[name] !== null;
+    return Object.hasOwn(this.members, name) && (this.members[name] ?? null) !== null;
+  }
+
+  isText(name: string): boolean {
+    return typeof this.members[name] === "string";
   }
 
   /** A member that may be absent, as in `request.maybe("text", "checkpoint")`. */

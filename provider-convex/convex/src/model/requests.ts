@@ -1,18 +1,18 @@
 // Requests, in the JSON of Synclane's HTTP protocol.
 
+import type { Authority, Requester } from "./access.js";
 import { invalid } from "./errors.js";
 import { fieldsOf, splitContainer } from "./json.js";
-import { checkAtMost, checkTableName, LIMITS } from "./limits.js";
+import { checkAtMost, checkId, checkTableName, LIMITS, MAX_BACKFILLS, MAX_SUBSCRIPTIONS } from "./limits.js";
 import { Reader } from "./reader.js";
-import { type Operation, operationSize, POLICIES, type Scope } from "./types.js";
+import { type Operation, operationSize, POLICIES, ROLES, type Scope } from "./types.js";
 
-export interface PushRequest {
+export interface PushRequest extends Requester {
   scope: Scope;
   ops: Operation[];
-  user?: string;
 }
 
-export interface PullRequest {
+export interface PullRequest extends Requester {
   scope: Scope;
   cursor: number;
   limit: number;
@@ -20,6 +20,31 @@ export interface PullRequest {
   tables: ReadonlySet<string>;
   latestOnly: boolean;
   checkpoint?: string;
+  /** Present if the reader understands realms. */
+  realms?: RealmRequest;
+  /** Whether to say who may read the changes. It has no effect on a user's page. */
+  wantsAudience: boolean;
+  maxBytes?: number;
+}
+
+export interface RealmRequest {
+  /** The realms whose on-demand records the device wants. */
+  subscribed: ReadonlySet<string>;
+  backfill: Backfill[];
+  /** Asks only for the checkpoint of the version after the cursor. */
+  probe: boolean;
+}
+
+/** How far the records of one realm have been read. */
+export interface Backfill {
+  realm: string;
+  after: number;
+  done?: boolean;
+}
+
+export function readAuthority(request: Reader): Authority {
+  if (request.isText("authority")) return request.oneOf("authority", ["server", "anonymous", "copy"] as const);
+  return { member: request.object("authority").oneOf("member", ROLES) };
 }
 
 export function readScope(request: Reader): Scope {
@@ -28,8 +53,8 @@ export function readScope(request: Reader): Scope {
 }
 
 /** Reads a push. `text` is the JSON that `request` was parsed from, which has the payloads' exact text. */
-export function readPush(request: Reader, text: string): PushRequest {
-  const [scope, user, list] = [readScope(request), request.maybe("id", "userId"), request.list("ops")];
+export function readPush(request: Reader, text: string, requester: Requester): PushRequest {
+  const [scope, list] = [readScope(request), request.list("ops")];
   checkAtMost("the batch", list.length, LIMITS.batchOps, "operations");
   const texts = splitContainer(fieldsOf(text).get("ops")?.value ?? "[]");
   const refusals = request.maybe("object", "refusals");
@@ -40,7 +65,7 @@ export function readPush(request: Reader, text: string): PushRequest {
   });
   const bytes = ops.reduce((sum, op) => sum + operationSize(op), 0);
   checkAtMost("the batch", bytes, LIMITS.batchBytes, "bytes");
-  return { scope, ops, user };
+  return { ...requester, scope, ops };
 }
 
 export function readOperation(op: Reader, text: string | undefined): Operation {
@@ -65,17 +90,34 @@ export function readOperation(op: Reader, text: string | undefined): Operation {
   };
 }
 
-export function readPull(request: Reader): PullRequest {
+export function readPull(request: Reader, requester: Requester): PullRequest {
   const scope = readScope(request);
   const tables = request.maybe("texts", "tables") ?? [];
   checkAtMost("the table filter", tables.length, 1000, "tables");
   tables.forEach(checkTableName);
   return {
+    ...requester,
     scope,
     cursor: request.count("cursor"),
     limit: Math.max(1, Math.min(request.maybe("count", "limit") ?? 1000, LIMITS.pageChanges)),
     tables: new Set(tables),
     latestOnly: request.maybe("flag", "latestOnly") ?? false,
     checkpoint: request.maybe("text", "checkpoint"),
+    realms: request.has("realms") ? readRealms(request.object("realms")) : undefined,
+    wantsAudience: request.maybe("flag", "wantsAudience") ?? false,
+    maxBytes: request.maybe("count", "maxBytes"),
   };
+}
+
+function readRealms(realms: Reader): RealmRequest {
+  const subscribed = realms.maybe("texts", "subscribed") ?? [];
+  const list = realms.has("backfill") ? realms.list("backfill") : [];
+  checkAtMost("the pull", subscribed.length, MAX_SUBSCRIPTIONS, "subscriptions");
+  checkAtMost("the pull", list.length, MAX_BACKFILLS, "backfills");
+  for (const realm of subscribed) checkId("a realm's id", realm);
+  const backfill = list.map((value) => {
+    const asked = new Reader(value, "a backfill");
+    return { realm: asked.id("realm"), after: asked.count("after") };
+  });
+  return { subscribed: new Set(subscribed), backfill, probe: realms.maybe("flag", "probe") ?? false };
 }

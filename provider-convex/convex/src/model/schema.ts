@@ -1,18 +1,23 @@
 import { catchRefusal, invalid, quoted } from "./errors.js";
-import { fieldsOf, unquote } from "./json.js";
+import { type Fields, fieldsOf, unquote } from "./json.js";
 import { checkKey, checkTableName } from "./limits.js";
 import { Reader } from "./reader.js";
+import { type AccessRules, readRules, wrongKey } from "./rules.js";
 import { sortedSet } from "./text.js";
 import { idOf, POLICIES, type Policy } from "./types.js";
 
 /** The part of a Synclane schema that concerns a backend, with the keys that the TOML has. */
 export interface SyncSchema {
-  tables: Record<string, { references?: Record<string, string>; on_conflict?: Policy }>;
+  tables: Record<string, { references?: Record<string, string>; on_conflict?: Policy } & AccessRules>;
 }
+
+/** The keys of a table besides its access rules. The last two concern only devices. */
+const OTHER_KEYS = ["references", "on_conflict", "indexes", "priority"];
 
 interface Table {
   references: [field: string, parent: string][];
   policy?: Policy;
+  rules: AccessRules;
 }
 
 /** A checked schema. An empty schema allows every table. */
@@ -21,34 +26,54 @@ export class Schema {
   readonly text: string;
   /** The references in canonical form, to notice when they change. */
   readonly references: string;
-  private readonly tables = new Map<string, Table>();
-  private readonly referenced = new Set<string>();
+  /** The rules that decide who reads what, in canonical form. Undefined if there are no realms. */
+  readonly placement: string | undefined;
+  /** Whether any table says who may read or write it. */
+  readonly hasAccessRules: boolean;
+  /** Whether any grant is for every member. */
+  readonly grantsToEveryMember: boolean;
+  private readonly tables: ReadonlyMap<string, Table>;
+  private readonly referenced: ReadonlySet<string>;
+  private readonly realmParents: ReadonlySet<string | undefined>;
 
-  constructor(schema?: Reader) {
-    const tables = schema?.maybe("object", "tables") ?? new Reader({}, "tables");
-    for (const name of sortedSet(tables.names())) {
-      checkTableName(name);
-      const table = tables.object(name);
-      const given = table.maybe("object", "references") ?? new Reader({}, "references");
-      const references: Table["references"] = [];
-      for (const field of sortedSet(given.names())) {
-        const parent = given.text(field);
-        if (!tables.has(parent)) {
-          const reference = `the field ${quoted(field)} of ${name} refers to ${quoted(parent)}`;
-          throw invalid(`${reference}, which is not in the schema`);
-        }
-        references.push([field, parent]);
-        this.referenced.add(parent);
-      }
-      const policy = table.has("on_conflict") ? table.oneOf("on_conflict", POLICIES) : undefined;
-      this.tables.set(name, { references, policy });
-    }
-    const plain = Array.from(this.tables, ([name, { references, policy }]) => {
-      return [name, { references: Object.fromEntries(references), on_conflict: policy }] as const;
+  constructor(source?: Reader | Map<string, Table>) {
+    this.tables = source instanceof Map ? source : readTables(source);
+    const tables = [...this.tables];
+    for (const [name] of tables) this.checkRealm(name);
+    for (const [name] of tables) this.checkGrants(name);
+
+    const plain = tables.map(([name, { references, policy, rules }]) => {
+      return [name, { references: Object.fromEntries(references), on_conflict: policy, ...rules }] as const;
     });
     this.text = JSON.stringify({ tables: Object.fromEntries(plain) });
-    const edges = [...this.tables].flatMap(([name, table]) => table.references.map((to) => [name, ...to]));
-    this.references = JSON.stringify(edges);
+    this.references = JSON.stringify(tables.flatMap(([name, table]) => table.references.map((to) => [name, ...to])));
+    this.referenced = new Set(tables.flatMap(([, table]) => table.references.map(([, parent]) => parent)));
+    this.realmParents = new Set(tables.map(([name]) => this.realmParent(name)));
+    const placed = tables.flatMap(([name, { rules }]) => {
+      return rules.realm ? [[name, rules.realm, this.realmParent(name), rules.grants, rules.on_demand]] : [];
+    });
+    this.placement = placed.length > 0 ? JSON.stringify(placed) : undefined;
+    this.hasAccessRules = tables.some(([, table]) => hasRules(table));
+    this.grantsToEveryMember = tables.some(([, { rules }]) => rules.grants?.some((grant) => grant.user === undefined));
+  }
+
+  get tableNames(): string[] {
+    return [...this.tables.keys()];
+  }
+
+  get hasRealms(): boolean {
+    return this.placement !== undefined;
+  }
+
+  /** The tables with their references and access rules, and nothing else. It is empty if there are no rules. */
+  storedPart(): Schema {
+    return this.hasAccessRules ? this.mapTables((table) => ({ ...table, policy: undefined })) : new Schema();
+  }
+
+  /** The tables and rules of `stored`, with this schema's policies. With none stored, its own with no rules. */
+  under(stored: Schema): Schema {
+    if (stored.hasAccessRules) return stored.mapTables((table, name) => ({ ...table, policy: this.policy(name) }));
+    return this.hasAccessRules ? this.mapTables((table) => ({ ...table, rules: {} })) : this;
   }
 
   checkTable(name: string): void {
@@ -61,8 +86,44 @@ export class Schema {
     return this.tables.get(table)?.policy;
   }
 
+  rulesOf(table: string): AccessRules {
+    return this.tables.get(table)?.rules ?? {};
+  }
+
   isReferenced(table: string): boolean {
     return this.referenced.has(table);
+  }
+
+  /** Whether other records take their realm from those of `table`. */
+  passesRealmOn(table: string): boolean {
+    return this.realmParents.has(table);
+  }
+
+  /** The table from whose records those of `table` take their realm. */
+  realmParent(table: string): string | undefined {
+    const field = parentField(this.rulesOf(table));
+    return this.tables.get(table)?.references.find(([name]) => name === field)?.[1];
+  }
+
+  /** `table`, the table that it takes its realm from, and so on. The list ends before it would repeat. */
+  ancestors(table: string): string[] {
+    const chain = new Set([table]);
+    for (const name of chain) chain.add(this.realmParent(name) ?? table);
+    return [...chain];
+  }
+
+  /** Whether records of `table`, or records that take their realm from those, give roles. */
+  leadsToGrants(table: string): boolean {
+    return this.tableNames.some((name) => this.rulesOf(name).grants && this.ancestors(name).includes(table));
+  }
+
+  /** The tables whose records take their realm from those of `table`. */
+  realmChildren(table: string): string[] {
+    return this.tableNames.filter((name) => this.realmParent(name) === table);
+  }
+
+  rootTable(table: string): string {
+    return this.ancestors(table).pop() ?? table;
   }
 
   /** The ids of the records that a record of `table` refers to, sorted and distinct. */
@@ -72,15 +133,38 @@ export class Schema {
     const fields = fieldsOf(payload);
     return sortedSet(
       references.flatMap(([field, parent]) => {
-        const key = asKey(fields.get(field)?.value ?? "null");
+        const key = keyIn(fields, field);
         return key === undefined ? [] : [idOf({ table: parent, key })];
       }),
     );
   }
+
+  private mapTables(change: (table: Table, name: string) => Table): Schema {
+    return new Schema(new Map(Array.from(this.tables, ([name, table]) => [name, change(table, name)])));
+  }
+
+  private checkRealm(table: string): void {
+    const [field, parent] = [parentField(this.rulesOf(table)), this.realmParent(table)];
+    if (field === undefined) return;
+    const wrong = (fault: string) => wrongKey(table, "realm", `names the parent ${quoted(field)}, ${fault}`);
+    if (parent === undefined) throw wrong("which is not among the table's references");
+    if (!this.rulesOf(parent).realm) throw wrong(`but the table ${parent} has no realm`);
+    if (this.realmParent(this.rootTable(table)) !== undefined) {
+      throw wrong(`but its parents form a circle; they must lead to a table whose realm is "own" or a user's`);
+    }
+  }
+
+  private checkGrants(table: string): void {
+    const { realm } = this.rulesOf(this.rootTable(table));
+    if (!this.rulesOf(table).grants || realm === "own") return;
+    if (realm) throw wrongKey(table, "grants", "cannot share a realm that is private to one user");
+    throw wrongKey(table, "grants", "needs a realm to give roles in, and the table has none");
+  }
 }
 
-/** A string refers to that key and an integer to its digits. Other values refer to nothing. */
-function asKey(json: string): string | undefined {
+/** The key that a field holds. A string refers to that key and an integer to its digits. Other values refer to none. */
+export function keyIn(fields: Fields, field: string): string | undefined {
+  const json = fields.get(field)?.value ?? "null";
   if (!/^("|-?\d+$)/.test(json)) return undefined;
   const key = json.startsWith('"') ? unquote(json) : json;
   const checked = catchRefusal(() => {
@@ -88,4 +172,36 @@ function asKey(json: string): string | undefined {
     return key;
   });
   return typeof checked === "string" ? checked : undefined;
+}
+
+function hasRules({ rules }: Table): boolean {
+  return Object.values(rules).some((rule) => rule !== undefined);
+}
+
+function parentField({ realm }: AccessRules): string | undefined {
+  return typeof realm === "object" && "parent" in realm ? realm.parent : undefined;
+}
+
+function readTables(schema: Reader | undefined): Map<string, Table> {
+  const given = schema?.maybe("object", "tables") ?? new Reader({}, "tables");
+  const tables = new Map<string, Table>();
+  for (const name of sortedSet(given.names())) {
+    checkTableName(name);
+    const table = given.object(name);
+    const fields = table.maybe("object", "references") ?? new Reader({}, "references");
+    const references = sortedSet(fields.names()).map((field): [string, string] => {
+      const parent = fields.text(field);
+      if (given.has(parent)) return [field, parent];
+      throw invalid(`the field ${quoted(field)} of ${name} refers to ${quoted(parent)}, which is not in the schema`);
+    });
+    const policy = table.has("on_conflict") ? table.oneOf("on_conflict", POLICIES) : undefined;
+    tables.set(name, { references, policy, rules: readRules(name, table) });
+  }
+  // A misspelled rule would leave its table open. A schema with no rules has always been allowed other keys.
+  for (const [name, { rules }] of [...tables.values()].some(hasRules) ? tables : []) {
+    const keys = given.object(name).names();
+    const unknown = keys.find((key) => !Object.hasOwn(rules, key) && !OTHER_KEYS.includes(key));
+    if (unknown !== undefined) throw wrongKey(name, unknown, "is unknown");
+  }
+  return tables;
 }

@@ -57,6 +57,10 @@ export interface Change extends RecordKey {
   user?: string;
   /** A JSON array of `ReplacedWrite`s. */
   replaced?: string;
+  /** The record's realm, in a workspace that has realms. */
+  realm?: string;
+  /** The realm that the record was in before, if that was another. */
+  leftRealm?: string;
 }
 
 /** A write that a change overwrote although the change's author had not seen it. */
@@ -65,6 +69,8 @@ export interface ReplacedWrite {
   opId: string;
   /** The fields whose values were lost, sorted. Absent if the write was a delete or had no fields. */
   fields?: string[];
+  /** Who pushed it. Only a workspace with realms keeps this, to tell no one else of the write. */
+  userId?: string;
 }
 
 export interface Receipt extends RecordKey {
@@ -119,9 +125,10 @@ export function operationSize(op: Operation): number {
 export function changeSize(change: Change): number {
   const names = JSON.parse(change.changedFields ?? "[]") as string[];
   let bytes = 256 + sharedSize(change) + escapedLength(change.user) + namesSize(names);
-  for (const { deviceId, opId, fields = [] } of JSON.parse(change.replaced ?? "[]") as ReplacedWrite[]) {
-    bytes += 64 + escapedLength(deviceId) + escapedLength(opId) + namesSize(fields);
+  for (const { deviceId, opId, userId, fields = [] } of JSON.parse(change.replaced ?? "[]") as ReplacedWrite[]) {
+    bytes += 64 + escapedLength(deviceId) + escapedLength(opId) + escapedLength(userId) + namesSize(fields);
   }
+  for (const realm of [change.realm, change.leftRealm]) bytes += realm === undefined ? 0 : 16 + escapedLength(realm);
   return bytes;
 }
 
@@ -146,6 +153,8 @@ export function changeJson(change: Change, omitsPayload = false): string {
     groupId: change.group,
     committedAt: change.committedAt,
     userId: change.user,
+    realm: change.realm,
+    leftRealm: change.leftRealm,
   };
   const { payload, changedFields, replaced } = change;
   return jsonWithRawMembers(plain, { payload: omitsPayload ? undefined : payload, changedFields, replaced });

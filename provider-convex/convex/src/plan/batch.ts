@@ -12,14 +12,14 @@ export type Unit = [Operation, ...Operation[]];
  * Validates each operation, fills in its policy and project, and splits the batch into units.
  * A group takes the position of its first operation.
  */
-export function splitIntoUnits({ scope, ops }: PushRequest, schema: Schema): Unit[] {
+export function splitIntoUnits({ scope, ops }: PushRequest, schema: Schema, isCopy: boolean): Unit[] {
   const units = new Map<string | Operation, Unit>();
   for (const op of ops) {
     op.policy ??= schema.policy(op.table);
     op.project ??= scope.project;
     const refusal = catchRefusal(() => {
       checkOperation(op);
-      schema.checkTable(op.table);
+      if (!isCopy) schema.checkTable(op.table);
       return scopeCovers(scope, op.project) ? undefined : outsideScope(idOf(op));
     });
     op.refusal = refusal ?? op.refusal;

@@ -2,29 +2,36 @@
 // TypeScript counterpart of the planner in `synclane_core::storage`.
 
 import { type Cascade, cascadeTo } from "../merge/cascade.js";
-import { type Applied, loseWholeOperation, merge } from "../merge/merge.js";
+import { type Applied, loseWholeOperation } from "../merge/merge.js";
 import { type State, toChange } from "../merge/record.js";
 import { encodeReplaced } from "../merge/replaced.js";
 import { catchRefusal, invalid, SyncError } from "../model/errors.js";
 import { checkAtMost, LIMITS } from "../model/limits.js";
+import { firstVersion } from "../model/realm.js";
 import type { PushRequest } from "../model/requests.js";
 import type { Schema } from "../model/schema.js";
 import { byteLength, sortedSet } from "../model/text.js";
 import { changeSize, escapeId, idOf, keyOf, scopeCovers } from "../model/types.js";
 import type { Change, Operation, OpResult, Receipt } from "../model/types.js";
 import type { Unit } from "./batch.js";
+import type { Grants } from "./grants.js";
 import { type DeletedChild, findLostMove } from "./moves.js";
+import type { Permits } from "./permits.js";
+import { checkFollower, checkLaterFollowers, followParent, liveRealm, type Move, place } from "./realms.js";
 import { heldBack, outsideScope, rejected, repeatedResult, resultOf } from "./results.js";
 
-/** The part of the workspace that has been loaded. The draft updates `states` and `receipts` as it goes. */
+/** The part of the workspace that has been loaded. The draft updates `states`, `receipts` and `grants` as it goes. */
 export interface WorkspaceView {
   readonly schema: Schema;
   readonly states: Map<string, State>;
   readonly receipts: Map<string, Receipt>;
+  readonly grants: Grants;
   /** For each parent, records that may refer to it. */
   readonly referrers: ReadonlyMap<string, ReadonlySet<string>>;
   /** The parents for which `referrers` is complete. */
   readonly fullyListed: ReadonlySet<string>;
+  /** The parents for which it has at least the children that give roles, or that have descendants which do. */
+  readonly listedForGrants: ReadonlySet<string>;
   /** Sets aside room in the transaction to store `change` and the `state` that it leaves, or throws. */
   reserve(change: Change, state: State): void;
   /** Charges the transaction for the time that merging so many bytes takes, or throws. */
@@ -38,8 +45,8 @@ export type Validate = (table: string, payload: string) => string | undefined;
 class UnitProgress {
   /** Each write to the view's `states`, with the state that it replaced. */
   readonly undo: [string, State | undefined][] = [];
-  /** Cascaded tombstones that are logged after the unit's own changes, and get their versions then. */
-  readonly deferredTombstones: Change[] = [];
+  /** What cascades and moves did to other records. It is logged after the unit's own changes, and numbered then. */
+  readonly deferred: Change[] = [];
   /** The records that a cascade deleted and that the unit also writes. */
   readonly deletedChildren = new Map<string, DeletedChild>();
   /** The size of the changes that the unit has logged. */
@@ -57,7 +64,7 @@ export class Draft {
   readonly changes: Change[] = [];
   /** The operations that got a receipt. */
   readonly newReceipts: string[] = [];
-  /** The cascades that reach records which were not loaded. Later transactions finish them. */
+  /** The cascades and moves that reach records which were not loaded. Later transactions finish them. */
   readonly unfinished: Cascade[] = [];
   /** The size of all changes so far. Those that were rolled back count too, because the work was done. */
   writtenBytes = 0;
@@ -66,6 +73,7 @@ export class Draft {
   constructor(
     private readonly view: WorkspaceView,
     private readonly request: PushRequest,
+    private readonly permits: Permits,
     private readonly validate: Validate,
     private readonly startHead: number,
   ) {}
@@ -81,6 +89,7 @@ export class Draft {
       newReceipts: this.newReceipts.length,
       unfinished: this.unfinished.length,
     });
+    this.permits.beginUnit();
     let judged: [Operation, OpResult][];
     try {
       judged = unit.map((op) => {
@@ -93,8 +102,12 @@ export class Draft {
     }
 
     const failure = this.findFailure(unit, judged);
-    if (failure) this.rollBack(failure.status);
-    else this.logDeferredTombstones(unit[0]);
+    if (failure) {
+      this.rollBack(failure.status);
+    } else {
+      this.logDeferred(unit[0]);
+      this.view.grants.commit(this.view.states);
+    }
 
     return judged.map(([op, result]) => {
       if (failure && result.status !== "rejected" && !this.view.receipts.has(result.opId)) {
@@ -102,7 +115,8 @@ export class Draft {
       }
       const hasLost = result.status === "superseded" || result.status === "conflict" || result.lostFields?.length;
       const state = hasLost ? this.view.states.get(idOf(op)) : undefined;
-      return state ? { ...result, current: toChange(op, state) } : result;
+      if (!state || !this.permits.mayRead(state)) return result;
+      return { ...result, current: { ...toChange(op, state), realm: undefined } };
     });
   }
 
@@ -131,8 +145,9 @@ export class Draft {
     const stored = this.view.states.get(id);
     if (stored && !scopeCovers(this.request.scope, stored.project)) throw outsideScope(id);
     const earlier = this.view.receipts.get(opId);
-    if (earlier) return repeatedResult(earlier, op);
+    if (earlier) return repeatedResult(earlier, op, !stored || this.permits.mayRead(stored));
     if (op.refusal) throw op.refusal;
+    this.permits.checkMayReach(op, stored);
     if (stored && op.project !== undefined && op.project !== stored.project) {
       throw invalid(`${escapeId(id)} belongs to another project, and cannot be moved`);
     }
@@ -142,19 +157,31 @@ export class Draft {
     if (this.unit.changeBytes > LIMITS.pageBytes) return { opId, status: "superseded" };
 
     if (op.kind !== "delete") this.view.chargeMerge(stored?.payload?.length ?? 0);
-    let outcome = merge(stored, op, this.request.user, this.head + 1);
-    if (outcome.status === "applied" && this.hasDeletedParent(op, outcome.state)) outcome = loseWholeOperation(op);
-    if (outcome.status === "applied") this.apply(op, outcome);
+    const { isCopy } = this.permits;
+    let outcome = this.permits.merge(stored, op, this.head + 1);
+    if (outcome.status === "applied" && !isCopy && this.hasDeletedParent(op, outcome.state)) {
+      outcome = loseWholeOperation(op);
+    }
+    let move: Move | undefined;
+    if (outcome.status === "applied") {
+      outcome.state.realm = place(this.view, op, outcome.state, isCopy);
+      move = this.findMove(op, stored, outcome.state);
+      this.permits.permit(op, stored, outcome.state);
+      this.apply(op, stored, outcome);
+    } else {
+      this.permits.permitAttempt(op, stored);
+    }
     const { status, lostFields } = outcome;
     const receipt = { opId, table: op.table, key: op.key, status, version: this.head, lostFields };
-    if (status === "applied" && op.kind === "delete") this.cascade(op);
+    if (status === "applied" && op.kind === "delete" && !isCopy) this.cascade(op);
+    if (move) this.moveDescendants(op, move);
     this.newReceipts.push(opId);
     this.view.receipts.set(opId, receipt);
     return resultOf(receipt);
   }
 
-  private apply(op: Operation, { state, changedFields, replaced }: Applied): void {
-    if (state.payload !== undefined) {
+  private apply(op: Operation, stored: State | undefined, { state, changedFields, replaced }: Applied): void {
+    if (state.payload !== undefined && !this.permits.isCopy) {
       checkAtMost("the patched record", byteLength(state.payload), LIMITS.payloadBytes, "bytes");
       const reason = this.validate(op.table, state.payload);
       if (reason !== undefined) throw invalid(`not a valid record of ${op.table}: ${reason}`);
@@ -164,7 +191,8 @@ export class Draft {
       group: op.group,
       user: this.request.user,
       changedFields: changedFields && JSON.stringify(changedFields),
-      replaced: encodeReplaced(replaced),
+      replaced: encodeReplaced(replaced, state.realm),
+      leftRealm: stored?.realm === state.realm ? undefined : stored?.realm,
     };
     this.write(change, state);
     this.log(change);
@@ -196,28 +224,60 @@ export class Draft {
           throw new SyncError("forbidden", `deleting ${escapeId(idOf(op))} would delete records of another project`);
         }
         const [tombstone, change] = cascadeTo(deleter, id, child, this.head + 1);
-        this.write(change, tombstone);
-        if (this.unit.ids.has(id)) {
-          this.unit.deletedChildren.set(id, { deletedBy: op, parent, payload: child.payload });
-          // A key that the unit itself writes must be logged in its true order.
-          this.log({ ...change, group: op.group });
-        } else {
-          this.unit.deferredTombstones.push(change);
-        }
+        if (this.unit.ids.has(id)) this.unit.deletedChildren.set(id, { deletedBy: op, parent, payload: child.payload });
+        this.writeDescendant(op, change, tombstone);
         parents.push(id);
       }
     }
   }
 
+  /** The move, if replacing `stored` with `next` changes the realm of its children. A delete takes them along. */
+  private findMove({ table, key }: Operation, stored: State | undefined, next: State): Move | undefined {
+    const [before, after] = [liveRealm(stored), liveRealm(next)];
+    if (after === undefined || before === after) return undefined;
+    if (this.permits.isCopy || !this.view.schema.passesRealmOn(table)) return undefined;
+    const isOwner = (realm: string) => firstVersion(realm) === next.version || this.permits.roleIn(realm) === "owner";
+    return { table, key, mayMoveGrants: isOwner(after) && isOwner(before ?? after) };
+  }
+
+  /** Logs again, in its new realm, every loaded record that takes its realm from the one that `op` moved. */
+  private moveDescendants(op: Operation, move: Move): void {
+    const { schema, referrers, fullyListed } = this.view;
+    const parents = [idOf(move)];
+    for (const parent of parents) {
+      const { table } = keyOf(parent);
+      if (!schema.passesRealmOn(table)) continue;
+      if (!fullyListed.has(parent)) {
+        if (!this.view.listedForGrants.has(parent)) checkLaterFollowers(schema, move, table);
+        this.unfinished.push({ stamp: op.stamp, parent, version: this.head, moved: true });
+      }
+      for (const id of sortedSet(referrers.get(parent) ?? [])) {
+        const [state, change] = followParent(this.view, parent, id, this.head + 1) ?? [];
+        if (!state || !change) continue;
+        checkFollower(schema, move, change);
+        this.writeDescendant(op, change, state);
+        parents.push(id);
+      }
+    }
+  }
+
+  /** Writes what the delete or move `op` does to a descendant. */
+  private writeDescendant(op: Operation, change: Change, state: State): void {
+    this.write(change, state);
+    // A key that the unit itself writes must be logged in its true order.
+    if (this.unit.ids.has(idOf(change))) this.log({ ...change, group: op.group });
+    else this.unit.deferred.push(change);
+  }
+
   /**
-   * The deferred tombstones join the unit's group only if they all fit, because a group has a size
-   * limit and a cascade has none. `first` is the unit's first operation.
+   * The deferred changes join the unit's group only if they all fit, because a group has a size limit
+   * and a cascade or a move has none. `first` is the unit's first operation.
    */
-  private logDeferredTombstones(first: Operation): void {
-    if (this.unit.deferredTombstones.length === 0) return;
-    for (const change of this.unit.deferredTombstones) {
-      const [tombstone, version] = [this.view.states.get(idOf(change)), this.head + 1];
-      if (tombstone) tombstone.version = version;
+  private logDeferred(first: Operation): void {
+    if (this.unit.deferred.length === 0) return;
+    for (const change of this.unit.deferred) {
+      const [state, version] = [this.view.states.get(idOf(change)), this.head + 1];
+      if (state) state.version = version;
       this.log({ ...change, version });
     }
     const [start, group] = [this.unit.before.changes, first.group ?? first.stamp.opId];
@@ -233,6 +293,7 @@ export class Draft {
     const [{ states, receipts }, { before, undo }] = [this.view, this.unit];
     this.changes.length = before.changes;
     this.unfinished.length = before.unfinished;
+    this.view.grants.forgetUnit();
     for (const [id, previous] of undo.reverse()) {
       if (previous) states.set(id, previous);
       else states.delete(id);
@@ -258,7 +319,9 @@ export class Draft {
   private write(change: Change, state: State): void {
     const id = idOf(change);
     this.view.reserve(change, state);
-    this.unit.undo.push([id, this.view.states.get(id)]);
+    const previous = this.view.states.get(id);
+    this.unit.undo.push([id, previous]);
+    this.view.grants.replace(id, previous, state);
     this.view.states.set(id, state);
   }
 }

@@ -35,6 +35,10 @@ export function findLostMove(
 
 /** The parents that the record `payload` would have after a put, or after the fields `names` of a patch. */
 export function parentsAfter(schema: Schema, op: Operation, names: string[], payload: string | undefined): string[] {
-  if (op.kind === "put") return schema.parents(op.table, op.payload);
-  return schema.parents(op.table, joinFields(withFieldsFrom(fieldsOf(payload), fieldsOf(op.payload), names)));
+  return schema.parents(op.table, recordAfter(op, names, payload));
+}
+
+/** What the record `payload` would be after a put, or after the fields `names` of a patch. */
+export function recordAfter(op: Operation, names: string[], payload: string | undefined): string | undefined {
+  return op.kind === "put" ? op.payload : joinFields(withFieldsFrom(fieldsOf(payload), fieldsOf(op.payload), names));
 }

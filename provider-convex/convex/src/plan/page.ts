@@ -15,12 +15,11 @@ export class PageBuilder {
 
   /** Offers the next change after the cursor, and says whether to go on. */
   offer(change: Change): boolean {
-    const { scope, tables, limit } = this.request;
-    if (!scopeCovers(scope, change.project) || (tables.size > 0 && !tables.has(change.table))) return true;
+    if (!selects(this.request, change)) return true;
     if (!inOneGroup(this.changes[this.changes.length - 1], change)) this.groupStart = this.changes.length;
     const bytes = this.bytes + changeSize(change);
     // The first group may exceed the reader's limit: the cursor has to move.
-    const room = this.groupStart === 0 ? LIMITS.pageChanges : limit;
+    const room = this.groupStart === 0 ? LIMITS.pageChanges : this.request.limit;
     if (this.changes.length === 0 || (this.changes.length < room && bytes <= LIMITS.pageBytes)) {
       this.bytes = bytes;
       this.changes.push(change);
@@ -35,6 +34,11 @@ export class PageBuilder {
     while ((this.changes[this.changes.length - 1]?.version ?? 0) >= version) this.changes.pop();
     this.firstExcluded = version;
   }
+}
+
+/** Whether a change passes the filters of a pull. */
+export function selects({ scope, tables }: PullRequest, change: Change): boolean {
+  return scopeCovers(scope, change.project) && (tables.size === 0 || tables.has(change.table));
 }
 
 export function inOneGroup(last: Change | undefined, next: Change): boolean {

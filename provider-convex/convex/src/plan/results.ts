@@ -1,3 +1,4 @@
+import { patchedNames } from "../merge/merge.js";
 import { invalid, quoted, SyncError } from "../model/errors.js";
 import { MAX_ID_BYTES } from "../model/limits.js";
 import { byteLength, shorten } from "../model/text.js";
@@ -19,15 +20,19 @@ export function resultOf(receipt: Receipt): OpResult {
   }
 }
 
-/** The result of `op`, whose opId has been judged before. */
-export function repeatedResult(receipt: Receipt, op: Operation): OpResult {
+/** The result of `op`, whose opId has been judged before. `mayRead` is about the record as it is now. */
+export function repeatedResult(receipt: Receipt, op: Operation, mayRead: boolean): OpResult {
   if (idOf(receipt) !== idOf(op)) {
     const reuse = invalid(`the opId ${quoted(receipt.opId)} was already used for another record`);
     return rejected(receipt.opId, reuse);
   }
   // A true repeat names all the fields that it lost. A small operation that only reuses the id
   // of a large one must not be answered with all of that one's names.
-  const lostFields = namesSize(receipt.lostFields) <= operationSize(op) ? receipt.lostFields : [];
+  let lostFields = namesSize(receipt.lostFields) <= operationSize(op) ? receipt.lostFields : [];
+  if (!mayRead && lostFields.length > 0) {
+    const own = new Set(patchedNames(op));
+    lostFields = lostFields.filter((name) => own.has(name));
+  }
   return { ...resultOf(receipt), lostFields, status: receipt.status === "applied" ? "duplicate" : receipt.status };
 }
 

@@ -1,13 +1,15 @@
 // The backlog is work that did not fit the transaction that caused it: the rest of a large
-// cascade, indexing a new reference, and calling `apply` hooks.
+// cascade or move, indexing a new reference, putting records in realms anew, and calling `apply` hooks.
 
 import { makeFunctionReference } from "convex/server";
 import { MIB } from "../model/limits.js";
+import type { Schema } from "../model/schema.js";
 import type { Settings } from "./settings.js";
 import { cascadeStep } from "./cascades.js";
 import { linkStep } from "./links.js";
+import { reindexStep } from "./reindex.js";
 import type { MutationCtx, Workspace } from "./tables.js";
-import { applySettings, saveWorkspace } from "./workspace.js";
+import { saveWorkspace } from "./workspace.js";
 
 /** A waiting caller runs the backlog itself, through `catchUp`. The scheduler takes over after this delay. */
 export const SCHEDULER_DELAY_MS = 2000;
@@ -18,7 +20,7 @@ const resume = makeFunctionReference<"mutation", { workspace: string; turn: numb
 
 /** Whether pushes may have to wait for the backlog. */
 export function isBusy(workspace: Workspace): boolean {
-  return workspace.cascading || workspace.linkedUpTo !== undefined;
+  return workspace.cascading || workspace.linkedUpTo !== undefined || workspace.reindexing !== undefined;
 }
 
 /** Does one transaction's worth of the backlog, and schedules the next `delay` milliseconds on. */
@@ -26,11 +28,12 @@ export async function backlogStep(
   ctx: MutationCtx,
   settings: Settings,
   workspace: Workspace,
+  schema: Schema,
   delay: number,
 ): Promise<void> {
-  const schema = applySettings(workspace, settings);
   if (workspace.linkedUpTo !== undefined) await linkStep(ctx, workspace, schema);
   else if (workspace.cascading) await cascadeStep(ctx, workspace, schema);
+  else if (workspace.reindexing) await reindexStep(ctx, workspace, schema, workspace.reindexing);
   await finishTransaction(ctx, settings, workspace, isBusy(workspace) ? delay : 0);
 }
 

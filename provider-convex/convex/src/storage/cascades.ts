@@ -1,6 +1,8 @@
 import { cascadeTo } from "../merge/cascade.js";
+import { latestWrite, type State } from "../merge/record.js";
 import type { Schema } from "../model/schema.js";
 import { type Change, scopeCovers, keyOf } from "../model/types.js";
+import { followParent } from "../plan/realms.js";
 import { OverBudget, sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
@@ -11,7 +13,7 @@ const STEP_SIZE = 500;
 
 type Pending = Doc<"synclaneCascades">;
 
-/** One step of the cascades that were too large for the push that began them. */
+/** One step of the cascades and moves that were too large for the push that began them. */
 export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema: Schema): Promise<void> {
   const records = new Records(ctx, workspace, schema);
   const changes: Change[] = [];
@@ -34,7 +36,7 @@ export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema
       records.budget.spend({ ranges: 1, documentsWritten: 1, bytesRead: 4096 });
       const children = await childrenOf(ctx, records.budget, pending, room);
       for (const child of children) {
-        await deleteChild(records, pending, child, changes);
+        await updateChild(records, pending, child, changes);
         pending.after = child;
       }
       room -= children.length;
@@ -50,24 +52,32 @@ export async function cascadeStep(ctx: MutationCtx, workspace: Workspace, schema
   await records.append(changes);
 }
 
-async function deleteChild(records: Records, pending: Pending, id: string, changes: Change[]): Promise<void> {
-  const { ctx, workspace, schema } = records;
-  const { parent, stamp, project, user, seenVersion } = pending;
-  await records.load([id]);
-  const [key, child] = [keyOf(id), records.states.get(id)];
-  if (!child || child.version > pending.version || !schema.parents(key.table, child.payload).includes(parent)) return;
-
-  // The delete is already committed and cannot be rejected, so a child in another project is skipped.
-  if (!scopeCovers(pending, child.project)) return;
-
+/** Deletes the record `id` with its parent, or has it follow the parent into another realm. */
+async function updateChild(records: Records, pending: Pending, id: string, changes: Change[]): Promise<void> {
+  const { ctx, workspace, schema, states } = records;
+  const { parent, stamp, project, user, seenVersion, moved } = pending;
+  await records.load(moved ? [id, parent] : [id]);
   const version = workspace.head + changes.length + 1;
-  const [tombstone, change] = cascadeTo(pending, id, child, version);
+  const updated = moved ? followParent(records, parent, id, version) : deleteChild(records, pending, id, version);
+  if (!updated) return;
+
+  const [state, change] = updated;
   records.budget.spend({ documentsWritten: 1, bytesWritten: 2560 });
-  records.reserve(change, tombstone);
-  records.states.set(id, tombstone);
+  records.reserve(change, state);
+  records.grants.replace(id, states.get(id), state);
+  states.set(id, state);
+  records.grants.commit(states);
   changes.push(change);
-  if (schema.isReferenced(key.table)) {
-    const next = { workspace: workspace.workspace, parent: id, version, stamp, project, user, seenVersion, after: "" };
-    await ctx.db.insert("synclaneCascades", next);
+  if (moved ? schema.passesRealmOn(change.table) : schema.isReferenced(change.table)) {
+    const next = { parent: id, version, stamp, project, user, seenVersion, moved, after: "" };
+    await ctx.db.insert("synclaneCascades", { ...next, workspace: workspace.workspace });
   }
+}
+
+function deleteChild(records: Records, pending: Pending, id: string, version: number): [State, Change] | undefined {
+  const child = records.states.get(id);
+  if (!child || latestWrite(child).version > pending.version) return undefined;
+  if (!records.schema.parents(keyOf(id).table, child.payload).includes(pending.parent)) return undefined;
+  // The delete is already committed and cannot be rejected, so a child in another project is skipped.
+  return scopeCovers(pending, child.project) ? cascadeTo(pending, id, child, version) : undefined;
 }

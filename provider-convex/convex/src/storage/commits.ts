@@ -9,11 +9,14 @@ type Commit = Pick<Doc<"synclaneCommits">, "first" | "nonce">;
 
 /** Moves the head of `workspace`, which the caller saves. */
 export async function commit(ctx: MutationCtx, workspace: Workspace, last: number): Promise<void> {
-  const nonce = Array.from({ length: 16 }, () => Math.floor(Math.random() * 16).toString(16)).join("");
-  const made = { workspace: workspace.workspace, first: workspace.head + 1, last, nonce, at: Date.now() };
+  const made = { workspace: workspace.workspace, first: workspace.head + 1, last, nonce: randomHex(), at: Date.now() };
   await ctx.db.insert("synclaneCommits", made);
   workspace.head = last;
   workspace.checkpoint = checkpoint(made, last);
+}
+
+export function randomHex(): string {
+  return Array.from({ length: 16 }, () => Math.floor(Math.random() * 16).toString(16)).join("");
 }
 
 export async function checkpointAt(ctx: QueryCtx, workspace: string, cursor: number): Promise<string | undefined> {

@@ -16,18 +16,19 @@ export function linkSize(workspace: string, parent: string, child: string): numb
   return byteLength(workspace + parent + child) + 128;
 }
 
-/** Up to `count` records that may refer to `parent`, in order, from after the id `after`. */
+/** Up to `count` records that may refer to `parent`, in order, from after the id `after` up to `before`. */
 export async function childrenOf(
   ctx: QueryCtx,
   budget: Budget,
-  range: { workspace: string; parent: string; after: string },
+  range: { workspace: string; parent: string; after: string; before?: string },
   count: number,
 ): Promise<string[]> {
   budget.spend({ ranges: 1 });
   const links = await ctx.db
     .query("synclaneLinks")
     .withIndex("by_parent", (q) => {
-      return q.eq("workspace", range.workspace).eq("parent", range.parent).gt("child", range.after);
+      const from = q.eq("workspace", range.workspace).eq("parent", range.parent).gt("child", range.after);
+      return range.before === undefined ? from : from.lt("child", range.before);
     })
     .take(count);
   budget.charge({ bytesRead: sizeOf(links) });

@@ -2,10 +2,13 @@ import { replacedByCascade } from "../merge/cascade.js";
 import { patchedNames } from "../merge/merge.js";
 import { catchRefusal } from "../model/errors.js";
 import { checkId, checkKey, checkTableName, LIMITS, MIB } from "../model/limits.js";
+import { grantsOf, homeOf, isSameHome } from "../model/placement.js";
+import { isShared } from "../model/realm.js";
 import { byteLength } from "../model/text.js";
 import { idOf, keyOf, type Operation, type Receipt } from "../model/types.js";
 import type { WorkspaceView } from "../plan/draft.js";
-import { parentsAfter } from "../plan/moves.js";
+import { parentsAfter, recordAfter } from "../plan/moves.js";
+import { ACCESS_COST, granteesFor } from "./access.js";
 import { sizeOf } from "./budget.js";
 import { childrenOf } from "./links.js";
 import { Records } from "./records.js";
@@ -18,8 +21,9 @@ export class Loader extends Records implements WorkspaceView {
   readonly receipts = new Map<string, Receipt>();
   readonly referrers = new Map<string, Set<string>>();
   readonly fullyListed = new Set<string>();
+  readonly listedForGrants = new Set<string>();
   private readonly loadedOpIds = new Set<string>();
-  private children = 0;
+  private readonly children = new Set<string>();
 
   chargeMerge(bytesMerged: number): void {
     this.budget.spend({ bytesMerged });
@@ -39,14 +43,21 @@ export class Loader extends Records implements WorkspaceView {
     await this.loadRecords([...fit.map(idOf), ...parents]);
   }
 
+  /** Loads the entries that decide the role of `user` where the records of `ops` are, and where they would go. */
+  async loadRoles(ops: Operation[], user: string): Promise<void> {
+    const ids = ops.flatMap((op) => [idOf(op), this.realmParentIn(op) ?? []].flat());
+    const realms = ids.flatMap((id) => this.states.get(id)?.realm ?? []).filter(isShared);
+    await this.loadAccess(realms.flatMap((realm) => granteesFor(this.schema, realm, user)));
+  }
+
   /**
-   * Loads the records that the deletes among `ops` could cascade to. It stops while there is still
-   * room to write everything that it has read, and returns whether it loaded them all.
+   * Loads the records that `ops` could delete by a cascade, or take along to another realm. It stops while
+   * there is still room to write everything that it has read, and returns whether it loaded them all.
    */
   async loadDescendants(ops: Operation[], user: string | undefined): Promise<boolean> {
     const fresh = ops.filter((op) => !op.refusal && !this.receipts.has(op.stamp.opId));
     const deletes = fresh.filter((op) => op.kind === "delete");
-    const reached = new Set(deletes.map(idOf));
+    const moved = fresh.filter((op) => this.mayMove(op)).map(idOf);
     // A tombstone lists the writes that its deleter had not seen. The deleter who saw least lists most.
     const [leastInformed] = deletes
       .flatMap(({ stamp, seenVersion }) => (seenVersion === undefined ? [] : { stamp, user, seenVersion }))
@@ -54,9 +65,13 @@ export class Loader extends Records implements WorkspaceView {
     const needed = { ranges: 0, bytesRead: 0, bytesWritten: 0 };
     const plan = (id: string): void => {
       const cost = this.costToReplace(id);
-      needed.ranges += cost.ranges;
-      needed.bytesRead += cost.bytesRead;
       const state = this.states.get(id);
+      // A grant that moves changes an entry in both realms.
+      const entries = grantsOf(this.schema, keyOf(id).table, state?.payload).length * (moved.length > 0 ? 2 : 1);
+      needed.ranges += cost.ranges + entries * ACCESS_COST.ranges;
+      needed.bytesRead += cost.bytesRead + entries * ACCESS_COST.bytesRead;
+      // A record that follows its parent is written again, with a row for the move.
+      if (moved.length > 0) needed.bytesWritten += cost.bytesWritten + 2560;
       const replaced = leastInformed && state && replacedByCascade(leastInformed, state);
       needed.bytesWritten += cost.bytesWritten + byteLength(replaced ?? "") + 2560;
     };
@@ -69,24 +84,61 @@ export class Loader extends Records implements WorkspaceView {
       });
     new Set(fresh.map(idOf)).forEach(plan);
 
-    for (const parent of reached) {
-      if (!this.schema.isReferenced(keyOf(parent).table)) continue;
-      if (!this.fullyListed.has(parent)) {
-        if (!hasRoom(1, 1)) return false;
-        const range = { workspace: this.workspace.workspace, parent, after: "" };
-        const children = await childrenOf(this.ctx, this.budget, range, MAX_CHILDREN - this.children + 1);
-        while (children.length > 0) {
-          const batch = children.splice(0, hasRoom(8, 4) ? 4 : 1);
-          if (this.children + batch.length > MAX_CHILDREN || !hasRoom(2 * batch.length, batch.length)) return false;
-          this.children += batch.length;
-          await this.loadRecords(batch);
-          batch.forEach(plan);
-        }
-        this.fullyListed.add(parent);
+    /** Loads the children of `parent`, or only those in `table`. */
+    const loadChildren = async (parent: string, table?: string): Promise<boolean> => {
+      if (!hasRoom(1, 1)) return false;
+      // The ids of a table are those from `table/` up to `table0`.
+      const ids = table === undefined ? { after: "" } : { after: `${table}/`, before: `${table}0` };
+      const range = { workspace: this.workspace.workspace, parent, ...ids };
+      const listed = await childrenOf(this.ctx, this.budget, range, MAX_CHILDREN + 1);
+      const children = listed.filter((id) => !this.children.has(id));
+      while (children.length > 0) {
+        const batch = children.splice(0, hasRoom(8, 4) ? 4 : 1);
+        if (this.children.size + batch.length > MAX_CHILDREN || !hasRoom(2 * batch.length, batch.length)) return false;
+        for (const id of batch) this.children.add(id);
+        await this.loadRecords(batch);
+        batch.forEach(plan);
       }
-      for (const child of this.referrers.get(parent) ?? []) reached.add(child);
+      return listed.length <= MAX_CHILDREN;
+    };
+    /** Goes down from `roots`. `tablesUnder` gives the tables of the children to load, and `undefined` for all. */
+    const descend = async (
+      roots: string[],
+      listed: Set<string>,
+      tablesUnder: (table: string) => (string | undefined)[],
+    ): Promise<boolean> => {
+      const reached = new Set(roots);
+      for (const parent of reached) {
+        const tables = tablesUnder(keyOf(parent).table);
+        if (tables.length === 0) continue;
+        for (const table of listed.has(parent) ? [] : tables) if (!(await loadChildren(parent, table))) return false;
+        listed.add(parent);
+        for (const child of this.referrers.get(parent) ?? []) reached.add(child);
+      }
+      return true;
+    };
+    const { schema, fullyListed } = this;
+    // Only an owner may move grants, so those come first, in case there is no room for all descendants.
+    const stored = user === undefined ? [] : moved.filter((id) => this.states.get(id)?.payload !== undefined);
+    const towardGrants = (table: string) => schema.realmChildren(table).filter((name) => schema.leadsToGrants(name));
+    return (
+      (await descend(stored, this.listedForGrants, towardGrants)) &&
+      (await descend(moved, fullyListed, (table) => (schema.passesRealmOn(table) ? [undefined] : []))) &&
+      (await descend(deletes.map(idOf), fullyListed, (table) => (schema.isReferenced(table) ? [undefined] : [])))
+    );
+  }
+
+  /**
+   * Loads the records from which those of `ops` take their realm. A move that is too large for one
+   * transaction then still reaches them in this one, so the rest of its group is judged in the new realm.
+   */
+  async loadRealmAncestors(ops: Operation[]): Promise<void> {
+    const parentOf = (id: string) => homeOf(this.schema, keyOf(id).table, this.states.get(id)?.payload).parent ?? [];
+    let level = ops.flatMap((op) => (op.refusal ? [] : [idOf(op), this.realmParentIn(op) ?? []].flat()));
+    while (level.length > 0) {
+      await this.loadRecords(level);
+      level = [...new Set(level.flatMap(parentOf))];
     }
-    return true;
   }
 
   /**
@@ -109,6 +161,21 @@ export class Loader extends Records implements WorkspaceView {
       await this.loadRecords(level);
       level = level.flatMap(parentsOf);
     }
+  }
+
+  /** Whether `op` may give its record another realm, which descendants would have to follow. */
+  private mayMove(op: Operation): boolean {
+    if (op.kind === "delete" || !this.schema.passesRealmOn(op.table)) return false;
+    const before = this.states.get(idOf(op))?.payload;
+    // Children may be waiting for a new record.
+    if (before === undefined) return true;
+    const after = recordAfter(op, patchedNames(op), before);
+    return !isSameHome(homeOf(this.schema, op.table, before), homeOf(this.schema, op.table, after));
+  }
+
+  /** The record whose realm the payload of `op` asks for. */
+  private realmParentIn(op: Operation): string | undefined {
+    return op.refusal || op.kind === "delete" ? undefined : homeOf(this.schema, op.table, op.payload).parent;
   }
 
   private async loadRecords(ids: string[]): Promise<void> {

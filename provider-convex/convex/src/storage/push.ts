@@ -7,9 +7,10 @@ import { byteLength } from "../model/text.js";
 import { changeSize, type Operation, operationSize, type OpResult, resultJson } from "../model/types.js";
 import { type Unit, splitIntoUnits } from "../plan/batch.js";
 import { Draft } from "../plan/draft.js";
+import { Permits } from "../plan/permits.js";
 import { rejected, repeatedResult, withoutCurrentRecord } from "../plan/results.js";
 import type { Settings } from "./settings.js";
-import { finishTransaction, SCHEDULER_DELAY_MS } from "./backlog.js";
+import { finishTransaction, isBusy, SCHEDULER_DELAY_MS } from "./backlog.js";
 import { OverBudget } from "./budget.js";
 import { Loader } from "./loader.js";
 import type { MutationCtx } from "./tables.js";
@@ -28,18 +29,23 @@ const RECEIPT_BYTES = 1280;
 export async function push(
   ctx: MutationCtx,
   settings: Settings,
+  rules: Schema,
   request: PushRequest,
   offered: Schema | undefined,
 ): Promise<string> {
   const workspace = await openWorkspace(ctx, request.scope.workspace);
-  const schema = applySettings(workspace, settings, offered);
-  // Writes wait for an unfinished cascade, and deletes also for missing links, or their outcome would be wrong.
-  const mustWait =
-    workspace.cascading || (workspace.linkedUpTo !== undefined && request.ops.some((op) => op.kind === "delete"));
+  const schema = applySettings(workspace, settings, rules, offered);
+  // Writes wait for the backlog, or their outcome would be wrong. Missing links matter only to deletes and moves.
+  const needsLinks = schema.hasRealms || request.ops.some((op) => op.kind === "delete");
+  const mustWait = isBusy(needsLinks ? workspace : { ...workspace, linkedUpTo: undefined });
 
   const loader = new Loader(ctx, workspace, schema);
-  const draft = new Draft(loader, request, settings.validate, workspace.head);
-  const results = await judge(loader, draft, mustWait ? [] : splitIntoUnits(request, schema), request.user);
+  const permits = new Permits(schema, loader.grants, request, (write) =>
+    settings.checkWrite(workspace.workspace, write),
+  );
+  const draft = new Draft(loader, request, permits, settings.validate, workspace.head);
+  const units = mustWait ? [] : splitIntoUnits(request, schema, permits.isCopy);
+  const results = await judge(loader, draft, permits, units, request.user);
 
   await loader.append(draft.changes);
   for (const receipt of draft.newReceipts.flatMap((opId) => loader.receipts.get(opId) ?? [])) {
@@ -63,6 +69,7 @@ export async function push(
 async function judge(
   loader: Loader,
   draft: Draft,
+  permits: Permits,
   units: Unit[],
   user: string | undefined,
 ): Promise<Map<Operation, string>> {
@@ -91,9 +98,13 @@ async function judge(
       const names = unit.map((op) => (op.kind === "patch" ? (op.payload ?? "") + JSON.stringify(op.unset) : ""));
       const bytesWritten = unit.length * RECEIPT_BYTES + byteLength(names.join(""));
       loader.budget.spend({ documentsWritten: unit.length, bytesWritten });
-      const hasAllDescendants = await loader.loadDescendants(unit, user);
-      if (!hasAllDescendants && !isFirst) break;
-      if (!hasAllDescendants) await loader.loadAncestorsOfMoved(unit);
+      if (permits.member) await loader.loadRoles(unit, permits.member.user);
+      const hasAllDescendants = permits.isCopy || (await loader.loadDescendants(unit, user));
+      if (!hasAllDescendants) {
+        if (!isFirst) break;
+        await loader.loadAncestorsOfMoved(unit);
+        await loader.loadRealmAncestors(unit);
+      }
       keep(unit, draft.judgeUnit(unit));
       if (draft.writtenBytes > mayWrite) break;
       if (!hasAllDescendants || draft.unfinished.length > 0 || bytes > LIMITS.pageBytes * 0.75) break;
@@ -117,5 +128,5 @@ async function judge(
 function refuse(loader: Loader, op: Operation, cause: OverBudget): OpResult {
   const receipt = loader.receipts.get(op.stamp.opId);
   const error = new SyncError("oversized", `the group is too large: ${cause.message}`);
-  return receipt ? repeatedResult(receipt, op) : rejected(op.stamp.opId, error);
+  return receipt ? repeatedResult(receipt, op, !loader.schema.hasRealms) : rejected(op.stamp.opId, error);
 }

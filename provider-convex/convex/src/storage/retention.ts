@@ -54,6 +54,7 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
     const superseded = ctx.db.query("synclaneSuperseded");
     for await (const old of superseded.withIndex("by_version", (q) => q.eq("workspace", id).lte("version", horizon))) {
       budgetForDelete(old);
+      await removeMove(ctx, old);
       await ctx.db.delete("synclaneSuperseded", old._id);
       step.removedChanges++;
     }
@@ -62,9 +63,17 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
       .withIndex("by_deleted", (q) => q.eq("workspace", id).eq("deleted", true).lte("version", horizon));
     for await (const tombstone of tombstones) {
       budgetForDelete(tombstone, tombstone.links.length);
+      await removeMove(ctx, tombstone);
       await relink(ctx, new Budget(), tombstone, []);
       await ctx.db.delete("synclaneRecords", tombstone._id);
       step.removedTombstones++;
+    }
+    const lostRoles = ctx.db
+      .query("synclaneAccess")
+      .withIndex("by_lost", (q) => q.eq("workspace", id).eq("lost", true).lte("version", horizon));
+    for await (const entry of lostRoles) {
+      budgetForDelete(entry);
+      await ctx.db.delete("synclaneAccess", entry._id);
     }
     const old = await lastVersionBy(ctx, id, 0, now - Math.max(policy.receiptRetentionMs, policy.retentionMs));
     await expireReceipts(ctx, id, Math.min(old.version, horizon), budgetForDelete);
@@ -73,6 +82,19 @@ export async function compactionStep(ctx: MutationCtx, workspace: Workspace, pol
     if (!(error instanceof OverBudget)) throw error;
   }
   return step;
+}
+
+/** Removes the row that a change has in `synclaneMoves`, if it has one. */
+async function removeMove(
+  ctx: MutationCtx,
+  { workspace, version, leftRealm }: { workspace: string; version: number; leftRealm?: string },
+): Promise<void> {
+  if (leftRealm === undefined) return;
+  const move = await ctx.db
+    .query("synclaneMoves")
+    .withIndex("by_version", (q) => q.eq("workspace", workspace).eq("version", version))
+    .first();
+  if (move) await ctx.db.delete("synclaneMoves", move._id);
 }
 
 /**

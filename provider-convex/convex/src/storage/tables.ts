@@ -24,6 +24,8 @@ const change = {
   committedAt: v.number(),
   user: v.optional(v.string()),
   replaced: v.optional(v.string()),
+  realm: v.optional(v.string()),
+  leftRealm: v.optional(v.string()),
 };
 
 /** The tables of Synclane, to spread into the application's `defineSchema`. */
@@ -46,6 +48,13 @@ export const synclaneTables = {
     mirroredUpTo: v.number(),
     /** Counts scheduled steps, so that only the latest runs. */
     turn: v.number(),
+    /** The rules by which the records are put in realms. While that is redone, `reindexing` is the progress. */
+    placement: v.optional(v.string()),
+    reindexing: v.optional(v.object({ stage: v.number(), after: v.number() })),
+    /** Changes with each reindex, which tells devices to scan again. */
+    generation: v.optional(v.string()),
+    /** The version of the latest row in `synclaneMoves`. */
+    lastMove: v.optional(v.number()),
   }).index("by_workspace", ["workspace"]),
 
   /** The latest change of each key. With `synclaneSuperseded` it makes the log. */
@@ -58,9 +67,46 @@ export const synclaneTables = {
   })
     .index("by_key", ["workspace", "table", "key"])
     .index("by_version", ["workspace", "version"])
-    .index("by_deleted", ["workspace", "deleted", "version"]),
+    .index("by_deleted", ["workspace", "deleted", "version"])
+    .index("by_realm", ["workspace", "realm", "version"]),
 
   synclaneSuperseded: defineTable(change).index("by_version", ["workspace", "version"]),
+
+  /** A small copy of each change that has a `leftRealm`, so that a reader can follow moves without reading payloads. */
+  synclaneMoves: defineTable({
+    workspace: v.string(),
+    version: v.number(),
+    table: v.string(),
+    key: v.string(),
+    project: v.optional(v.string()),
+    group: v.optional(v.string()),
+    committedAt: v.number(),
+    realm: v.optional(v.string()),
+    leftRealm: v.string(),
+  })
+    .index("by_version", ["workspace", "version"])
+    .index("by_key", ["workspace", "table", "key", "version"]),
+
+  /** The index of grants. An entry that is `lost` gives no role, and stays until compaction to tell its user so. */
+  synclaneAccess: defineTable({
+    workspace: v.string(),
+    realm: v.string(),
+    user: v.string(),
+    grants: v.array(v.number()),
+    since: v.number(),
+    version: v.number(),
+    lost: v.boolean(),
+  })
+    .index("by_realm", ["workspace", "realm", "user"])
+    .index("by_user", ["workspace", "user", "version"])
+    .index("by_lost", ["workspace", "lost", "version"]),
+
+  /** At most one row: the access rules of all workspaces. */
+  synclaneRules: defineTable({
+    text: v.string(),
+    /** The rules that the functions declared when the row was written. Other rules there mean a new deploy. */
+    declared: v.optional(v.string()),
+  }),
 
   /** A row for every reference of a live record. Some rows may be stale. */
   synclaneLinks: defineTable({ workspace: v.string(), parent: v.string(), child: v.string() }).index("by_parent", [
@@ -69,7 +115,7 @@ export const synclaneTables = {
     "child",
   ]),
 
-  /** Deleted records whose children wait for a later step. */
+  /** Deleted or moved records whose children wait for a later step. */
   synclaneCascades: defineTable({
     workspace: v.string(),
     parent: v.string(),
@@ -79,6 +125,7 @@ export const synclaneTables = {
     user: v.optional(v.string()),
     /** How far the author of the delete had read the log. */
     seenVersion: v.optional(v.number()),
+    moved: v.optional(v.boolean()),
     /** The last child that has been dealt with. */
     after: v.string(),
   }).index("by_version", ["workspace", "version"]),

@@ -20,13 +20,19 @@ export async function openWorkspace(ctx: MutationCtx, workspace: string): Promis
 }
 
 /**
- * Returns the schema in effect: that of the functions, or else `offered`, or else the stored one.
- * If the references or the hooks have changed, it marks the work that this causes in `workspace`.
+ * Returns the schema in effect: that of the functions, or else `offered`, or else the stored one, under
+ * the access `rules`. If the references, the realms or the hooks have changed, it marks the work that this
+ * causes in `workspace`.
  */
-export function applySettings(workspace: Workspace, settings: Settings, offered?: Schema): Schema {
-  const schema = settings.schema ?? offered ?? new Schema(Reader.parse(workspace.schema));
+export function applySettings(workspace: Workspace, settings: Settings, rules: Schema, offered?: Schema): Schema {
+  const own = settings.schema ?? offered ?? new Schema(Reader.parse(workspace.schema));
   // Only a gateway's schema is stored. A schema that the functions declare must stop applying once it is removed.
-  workspace.schema = (settings.schema ? new Schema() : schema).text;
+  workspace.schema = (settings.schema ? new Schema() : own).text;
+  const schema = own.under(rules);
+  if (workspace.placement !== schema.placement) {
+    workspace.placement = schema.placement;
+    startReindex(workspace);
+  }
   if (workspace.references !== schema.references) {
     workspace.references = schema.references;
     // Links that are no longer needed do no harm; only missing ones do.
@@ -38,6 +44,25 @@ export function applySettings(workspace: Workspace, settings: Settings, offered?
     workspace.mirroredUpTo = 0;
   }
   return schema;
+}
+
+export function startReindex(workspace: Workspace): void {
+  if (workspace.head > 0) workspace.reindexing = { stage: 0, after: 0 };
+}
+
+/**
+ * Whether every record is in the realm that `rules` give it. During a large move, the descendants that are
+ * yet to follow are not. During a large cascade, grants that it is yet to delete still count.
+ */
+export function isReadable(workspace: Workspace, rules: Schema): boolean {
+  const isPlaced = workspace.head === 0 || workspace.placement === rules.placement;
+  return isPlaced && !workspace.reindexing && !(workspace.cascading && rules.hasRealms);
+}
+
+/** A value that changes whenever a subscriber has to pull although the head has not moved. */
+export function generationOf(workspace: Workspace | null, rules: Schema): string | undefined {
+  if (workspace && !isReadable(workspace, rules)) return "pending";
+  return rules.hasRealms ? (workspace?.generation ?? "0") : undefined;
 }
 
 export async function saveWorkspace(ctx: MutationCtx, workspace: Workspace): Promise<void> {

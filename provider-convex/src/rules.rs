@@ -1,0 +1,56 @@
+//! The access rules, which the functions store with the data and enforce.
+
+use async_trait::async_trait;
+use serde_json::json;
+use synclane_core::{
+    Capability, Compaction, Error, ErrorKind, Result, RuleStore, Schema, Scope, WorkspaceId,
+};
+
+use crate::functions::explain_missing_export;
+use crate::provider::ConvexProvider;
+
+impl ConvexProvider {
+    async fn require_realms(&self) -> Result<()> {
+        let session = self.connector.session().await?;
+        match session.info.has(Capability::Realms) {
+            true => Ok(()),
+            false => Err(Error::new(
+                ErrorKind::Unsupported,
+                "the deployed Convex functions have no access rules; upgrade and deploy them",
+            )),
+        }
+    }
+}
+
+#[async_trait]
+impl RuleStore for ConvexProvider {
+    async fn rules(&self) -> Result<Schema> {
+        self.require_realms().await?;
+        let stored = self.connector.query("rules", &json!({})).await;
+        stored.map_err(explain_missing_export)
+    }
+
+    async fn set_rules(&self, schema: &Schema) -> Result<()> {
+        schema.check()?;
+        self.require_realms().await?;
+        let request = json!({ "schema": schema });
+        let stored: Result<()> = self.connector.mutation("setRules", &request).await;
+        stored.map_err(explain_missing_export)?;
+        // A session's `info` says whether there are rules, so the next call opens another.
+        self.connector.session().await?.functions.socket.close();
+        // If this fails midway, the other workspaces are reindexed when they are next used.
+        for workspace in self.workspaces().await? {
+            self.catch_up(&json!({ "scope": Scope::new(workspace) }))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn reindex(&self, workspace: &WorkspaceId) -> Result<()> {
+        self.require_realms().await?;
+        let scope = Scope::new(workspace);
+        let start = json!({ "scope": scope, "reindex": true });
+        let _: serde::de::IgnoredAny = self.connector.mutation("catchUp", &start).await?;
+        self.catch_up(&json!({ "scope": scope })).await.map(drop)
+    }
+}
