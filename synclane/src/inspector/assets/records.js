@@ -58,7 +58,12 @@ function row({ key, preview, bytes, realm, role }) {
     {},
     element("th", { scope: "row" }, whole),
     element("td", {}, json(preview, "line")),
-    element("td", { class: "realm" }, realm ?? "–", realm && role ? element("span", { class: "muted" }, ` (${role})`) : null),
+    element(
+      "td",
+      { class: "realm" },
+      realm ?? "–",
+      realm && role ? element("span", { class: "muted" }, ` (${role})`) : null,
+    ),
     element("td", { class: "number muted" }, number(bytes)),
   );
 }
