@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
-use synclane_core::{ErrorCode, ErrorKind, Scope};
+use synclane_core::{ErrorCode, ErrorKind, PullRequest, Scope, UserId};
 
 pub(crate) const PUSH: &str = "/api/sync/push";
 pub(crate) const PULL: &str = "/api/sync/pull";
@@ -32,6 +32,33 @@ pub(crate) struct ErrorBody {
     /// A finer reason, such as `wrong_user` or `history_diverged`.
     #[cfg_attr(feature = "server", schemars(with = "String"))]
     pub(crate) error_kind: ErrorKind,
+}
+
+/// Asks for the changes after a cursor.
+#[derive(Debug, Serialize)]
+#[cfg_attr(
+    feature = "server",
+    derive(schemars::JsonSchema),
+    schemars(rename = "PullRequest")
+)]
+#[cfg_attr(
+    not(feature = "client"),
+    allow(dead_code, reason = "the server uses only its schema")
+)]
+pub(crate) struct PullBody {
+    #[serde(flatten)]
+    pub(crate) request: PullRequest,
+    #[serde(flatten)]
+    pub(crate) expected: ExpectedUser,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(schemars::JsonSchema))]
+pub(crate) struct ExpectedUser {
+    /// Whom the device expects to be signed in as. If someone else is, the request is refused,
+    /// because their records must not reach this user's replica.
+    #[serde(rename = "userId", default, skip_serializing_if = "Option::is_none")]
+    pub(crate) user: Option<UserId>,
 }
 
 /// Asks for a compaction. The server raises each duration to at least its own setting.

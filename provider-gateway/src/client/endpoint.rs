@@ -110,7 +110,7 @@ impl Endpoint {
             true => base::pull(&request),
             false => request.clone(),
         };
-        let body = self.post(wire::PULL, asked, 0, None).await?;
+        let body = self.post(wire::PULL, relay::body(asked), 0, None).await?;
         let again = request.clone();
         let page = codec::offload(body.len(), move || {
             let page = match server.is_base {

@@ -3,7 +3,26 @@
 //! The server judges each request as the user whose token it has. Under access rules, its answer
 //! is therefore of no use to a gateway that asks on behalf of its own callers.
 
-use synclane_core::{Authority, Error, ErrorKind, Page, PullRequest, PushResponse, Result};
+use synclane_core::{Authority, Error, ErrorKind, Page, PullRequest, PushResponse, Result, UserId};
+
+use crate::wire::{ExpectedUser, PullBody};
+
+/// The user who must be signed in for `request`. A gateway's callers are not.
+pub(super) fn expected_user(request: &PullRequest) -> Option<&UserId> {
+    request
+        .user
+        .as_ref()
+        .filter(|_| request.authority == Authority::Server)
+}
+
+/// The JSON of `request`, which names that user.
+pub(super) fn body(request: PullRequest) -> PullBody {
+    let user = expected_user(&request).cloned();
+    PullBody {
+        request,
+        expected: ExpectedUser { user },
+    }
+}
 
 /// Fails if `page` is one user's view, and `request` was made for someone else.
 pub(super) fn check_page(request: &PullRequest, page: &Page) -> Result<()> {

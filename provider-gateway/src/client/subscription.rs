@@ -257,7 +257,7 @@ impl<'a> Connection<'a> {
 async fn stream_request(endpoint: &Endpoint, request: &PullRequest) -> Result<Outgoing> {
     if (request.realms.as_ref()).is_some_and(|realms| *realms != RealmRequest::default()) {
         return endpoint
-            .json_request(wire::STREAM, request.clone(), 0)
+            .json_request(wire::STREAM, relay::body(request.clone()), 0)
             .await;
     }
     let mut outgoing = endpoint.transport.request(Method::GET, wire::STREAM)?;
@@ -284,6 +284,9 @@ fn query(request: &PullRequest) -> String {
     }
     if request.realms.is_some() {
         query.append_pair("realms", "true");
+    }
+    if let Some(user) = relay::expected_user(request) {
+        query.append_pair("userId", user.as_str());
     }
     query.finish()
 }

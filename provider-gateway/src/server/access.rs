@@ -105,8 +105,8 @@ impl Access {
     /// Checks a pull, and makes it the caller's. Until then it would read as server code.
     pub(super) async fn permit_pull(&self, caller: &Caller, pull: &mut PullRequest) -> Result<()> {
         Limits::check_pull(pull)?;
+        pull.user = caller.acting_as(pull.user.as_ref())?;
         pull.authority = self.permit(caller, &pull.scope, Action::Read).await?;
-        pull.user = caller.user().cloned();
         Ok(())
     }
 }

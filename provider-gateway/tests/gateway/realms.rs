@@ -34,7 +34,7 @@ async fn each_user_reads_and_writes_only_their_realms_whatever_the_body_claims()
     assert_eq!(bob.head(&scope()).await.unwrap(), Version::new(3));
 
     let claims = json!({
-        "scope": scope(), "cursor": 0, "realms": {}, "userId": "ada", "user": "ada",
+        "scope": scope(), "cursor": 0, "realms": {}, "user": "ada",
         "authority": "copy", "wantsAudience": true, "ops": [item("planted", "diary")],
     });
     let (_, page) = ask(server.post("pull", &claims).bearer_auth(token("bob"))).await;
@@ -42,6 +42,24 @@ async fn each_user_reads_and_writes_only_their_realms_whatever_the_body_claims()
     let claims = json!({ "scope": scope(), "authority": "copy", "ops": claims["ops"] });
     let (_, answer) = ask(server.post("push", claims).bearer_auth(token("bob"))).await;
     assert_eq!(answer["results"][0]["status"], "rejected", "{answer}");
+}
+
+#[tokio::test]
+async fn a_device_gets_no_page_while_another_user_than_its_own_is_signed_in() {
+    let server = Server::with_realms().await;
+    let mut request = from(0).with_user(Some("ada".into()));
+    let (ada, bob) = (server.client_of("ada"), server.client_of("bob"));
+    // The first stream is opened by GET, and the second by POST.
+    for subscribed in [vec![], vec!["1-5f0c2a4e".into()]] {
+        request.realms.as_mut().unwrap().subscribed = subscribed;
+        ada.pull(request.clone()).await.unwrap();
+        next(&mut ada.subscribe(request.clone())).await.unwrap();
+        assert_eq!(kind(bob.pull(request.clone()).await), ErrorKind::WrongUser);
+        assert_eq!(
+            kind(next(&mut bob.subscribe(request.clone())).await),
+            ErrorKind::WrongUser
+        );
+    }
 }
 
 #[tokio::test]

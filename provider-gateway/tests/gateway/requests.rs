@@ -257,6 +257,11 @@ async fn the_openapi_document_describes_the_json_that_is_sent() {
         ("Change", json!(change)),
         ("ReplacedWrite", json!(replaced)),
         ("Compacted", json!(compacted)),
+        (
+            "PullRequest",
+            json!({ "cursor": 0, "realms": {}, "userId": "ada" }),
+        ),
+        ("RealmPage", json!(RealmPage::default())),
     ] {
         let described = &document["components"]["schemas"][name]["properties"];
         for member in value.as_object().unwrap().keys() {

@@ -8,13 +8,11 @@ use axum::response::Response;
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, SchemaGenerator};
 use serde_json::{Value, json};
-use synclane_core::{
-    Compacted, CursorReport, Page, ProviderInfo, PullRequest, PushRequest, PushResponse,
-};
+use synclane_core::{Compacted, CursorReport, Page, ProviderInfo, PushRequest, PushResponse};
 
 use crate::server::failure::Failure;
 use crate::server::{body, stream};
-use crate::wire::{self, ErrorBody, GcRequest};
+use crate::wire::{self, ErrorBody, GcRequest, PullBody};
 
 static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
 
@@ -78,11 +76,11 @@ fn document() -> Value {
     stream["parameters"] = stream::parameters();
     let summary = "Follow the log, with subscriptions or backfills. The events are those of GET.";
     let mut posted = api.route("streamWithBody", summary, text(wire::EVENT_STREAM));
-    posted["requestBody"] = json!({ "required": true, "content": api.json::<PullRequest>() });
+    posted["requestBody"] = json!({ "required": true, "content": api.json::<PullBody>() });
     let gc = "Compact a workspace.";
     let paths = json!({
         wire::PUSH: api.post::<PushRequest, PushResponse>("push", "Send operations."),
-        wire::PULL: api.post::<PullRequest, Page>("pull", "Read the changes after a cursor."),
+        wire::PULL: api.post::<PullBody, Page>("pull", "Read the changes after a cursor."),
         wire::STREAM: { "get": stream, "post": posted },
         wire::UPDATE_CURSOR: api.post::<CursorReport, Done>("updateCursor", "Report a cursor."),
         wire::GC_CHANGE_LOG: api.post::<GcRequest, Compacted>("gcChangeLog", gc),

@@ -21,7 +21,7 @@ use crate::server::batch::{Batch, Entry};
 use crate::server::failure::{Failure, INTERNAL, from_backend};
 use crate::server::state::Shared;
 use crate::server::{body, stream};
-use crate::wire::GcRequest;
+use crate::wire::{ExpectedUser, GcRequest};
 
 type Gateway = State<Arc<Shared>>;
 type Answer = Result<Response, Failure>;
@@ -84,7 +84,7 @@ fn hide_internal_error(result: &mut OpResult) {
 
 pub(super) async fn pull(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
     let permit = shared.concurrency.acquire(caller.user()).await;
-    let (headers, mut request) = read_json(&shared, request, body::PULL_BYTES).await?;
+    let (headers, mut request) = read_pull(&shared, request).await?;
     shared.access.permit_pull(&caller, &mut request).await?;
     shared.check_provider().await?;
     let role = match request.authority {
@@ -116,7 +116,7 @@ pub(super) async fn post_stream(
     request: Request,
 ) -> Answer {
     let _permit = shared.concurrency.acquire(caller.user()).await;
-    let (_, request) = read_json(&shared, request, body::PULL_BYTES).await?;
+    let (_, request) = read_pull(&shared, request).await?;
     open_stream(&shared, caller, request, false).await
 }
 
@@ -142,8 +142,7 @@ pub(super) async fn update_cursor(
     caller: Caller,
     request: Request,
 ) -> Answer {
-    let (headers, mut report): (_, CursorReport) =
-        read_json(&shared, request, body::SMALL_BYTES).await?;
+    let (headers, mut report): (_, CursorReport) = read_json(&shared, request).await?;
     report.user = caller.acting_as(report.user.as_ref())?;
     Limits::check_report(&report)?;
     (shared.access.permit(&caller, &report.scope, Action::Read)).await?;
@@ -153,7 +152,7 @@ pub(super) async fn update_cursor(
 
 /// Serves both gc routes: one horizon governs changes and tombstones alike.
 pub(super) async fn gc(State(shared): Gateway, caller: Caller, request: Request) -> Answer {
-    let (headers, request): (_, GcRequest) = read_json(&shared, request, body::SMALL_BYTES).await?;
+    let (headers, request): (_, GcRequest) = read_json(&shared, request).await?;
     (shared
         .access
         .permit(&caller, &request.scope, Action::Compact))
@@ -192,14 +191,23 @@ fn headers_and_body(request: Request) -> (HeaderMap, Body) {
     (head.headers, body)
 }
 
-/// Reads and parses the body of any request but a push.
+/// Reads the body of a pull. Its `user` is whom the device expects to be, and not yet checked.
+async fn read_pull(shared: &Shared, request: Request) -> Result<(HeaderMap, PullRequest), Failure> {
+    let (headers, body) = headers_and_body(request);
+    let timeout = shared.settings.client_timeout;
+    let json = body::read(&headers, body, body::PULL_BYTES, timeout).await?;
+    let mut pull: PullRequest = body::parse(&json)?;
+    pull.user = body::parse::<ExpectedUser>(&json)?.user;
+    Ok((headers, pull))
+}
+
+/// Reads and parses the body of any request but a push or a pull.
 async fn read_json<T: DeserializeOwned>(
     shared: &Shared,
     request: Request,
-    limit: usize,
 ) -> Result<(HeaderMap, T), Failure> {
     let (headers, body) = headers_and_body(request);
     let timeout = shared.settings.client_timeout;
-    let json = body::read(&headers, body, limit, timeout).await?;
+    let json = body::read(&headers, body, body::SMALL_BYTES, timeout).await?;
     Ok((headers, body::parse(&json)?))
 }

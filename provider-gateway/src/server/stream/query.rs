@@ -35,6 +35,7 @@ pub(in crate::server) fn parse_query(
             .map_err(|_| needs(name, "true or false"))
     };
     request.latest_only = flag("latestOnly")?;
+    request.user = get("userId").map(Into::into);
     request.realms = flag("realms")?.then(RealmRequest::default);
 
     let resumed = headers.get("last-event-id").filter(|id| !id.is_empty());
@@ -92,6 +93,12 @@ pub(in crate::server) fn parameters() -> Value {
             "query",
             "boolean",
             "The reader understands realms, and has no subscriptions.",
+        ),
+        (
+            "userId",
+            "query",
+            "string",
+            "Whom the device expects to be signed in as.",
         ),
         (
             "Last-Event-ID",
