@@ -117,5 +117,6 @@ CREATE TABLE sync$dropped (
     tbl   TEXT NOT NULL,
     key   TEXT NOT NULL,
     realm TEXT NOT NULL,
+    clock INTEGER NOT NULL, -- The highest that it has known. Its next write starts above.
     PRIMARY KEY (tbl, key)
 ) WITHOUT ROWID;

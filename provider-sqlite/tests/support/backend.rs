@@ -22,10 +22,12 @@ impl File {
 #[async_trait]
 impl Backend for File {
     async fn connect(&self) -> HarnessResult<Arc<dyn SyncProvider>> {
+        self.connect_with(self.schema.clone()).await
+    }
+
+    async fn connect_with(&self, schema: Schema) -> HarnessResult<Arc<dyn SyncProvider>> {
         let builder = SqliteProvider::builder(self.path("server.db"));
-        Ok(Arc::new(
-            builder.with_schema(self.schema.clone()).open().await?,
-        ))
+        Ok(Arc::new(builder.with_schema(schema).open().await?))
     }
 
     async fn second_connection(&self) -> HarnessResult<Arc<dyn SyncProvider>> {

@@ -13,7 +13,7 @@ use crate::rules::folding::Fold;
 use crate::rules::record::Record;
 use crate::rules::state::State;
 use crate::rules::write::{Edit, next_clock};
-use crate::storage::{cascades, outbox, records, waits};
+use crate::storage::{cascades, eviction, outbox, records, waits};
 
 /// How many of a record's open entries a new write looks back over. Writing must
 /// not slow down with their number, and older ones have passed their bases on.
@@ -201,7 +201,11 @@ fn draft(
     write.before.clone_from(&record.visible);
 
     let clocks = recent.iter().map(|entry| entry.write.revision.clock);
-    write.revision.clock = next_clock(clocks.fold(record.confirmed.revision.clock, u64::max));
+    let known = match record.confirmed.version.is_zero() && w.schema.has_realms() {
+        true => eviction::dropped_clock(&w.db, &record.key)?,
+        false => record.confirmed.revision.clock,
+    };
+    write.revision.clock = next_clock(clocks.fold(known, u64::max));
     if record.visible.is_some() {
         write.base_version = bases::of_new_write(record, recent, write)?;
     } else if record.is_overlaid && w.schema.has_references(&record.key.table) {

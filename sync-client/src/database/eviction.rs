@@ -63,8 +63,8 @@ pub(super) fn drop_records(w: &mut Writer, keys: &[RecordKey], realm: &RealmId) 
     if keys.is_empty() {
         return Ok(());
     }
-    remove(w, keys)?;
-    eviction::note_dropped(&w.db, keys, realm)
+    eviction::note_dropped(&w.db, keys, realm)?;
+    remove(w, keys).map(drop)
 }
 
 /// The replica is no longer subscribed to `realm`.

@@ -87,9 +87,17 @@ impl<'a> Uploader<'a> {
     ) -> Result<Drained> {
         let (engine, mut drained, mut failed_units) = (self.engine, Drained::default(), 0);
         // Such a server would show private records to every member.
-        if engine.store.schema.has_access_rules() && !info.has(Capability::Realms) {
-            let message = "the schema has access rules, which the server does not support; \
-                           writes stay in the outbox until the server is upgraded";
+        if engine.store.schema.has_access_rules() && !info.has_access_rules {
+            let message = match info.has(Capability::Realms) {
+                true => {
+                    "the schema has access rules, and the server has none; \
+                         writes stay in the outbox until it is started with the schema"
+                }
+                false => {
+                    "the schema has access rules, which the server does not support; \
+                          writes stay in the outbox until the server is upgraded"
+                }
+            };
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
         // Calls that hang may be due again by the time that the last has given up.

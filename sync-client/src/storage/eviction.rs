@@ -51,10 +51,23 @@ pub(crate) fn remove_confirmed(db: &Db, keys: &[RecordKey]) -> Result<Vec<i64>> 
     db.all(sql, &[&Json(keys)])
 }
 
-/// Notes that those of `keys` that the outbox has entries for are in `realm`.
+/// Notes that those of `keys` that the outbox has entries for are in `realm`. Their confirmed
+/// states must not have been removed yet.
 pub(crate) fn note_dropped(db: &Db, keys: &[RecordKey], realm: &RealmId) -> Result<()> {
-    let sql = sql!("REPLACE INTO sync$dropped SELECT tbl, key, ?2 FROM sync$outbox WHERE {LISTED}");
+    let sql = sql!(
+        "REPLACE INTO sync$dropped
+                    SELECT tbl, key, ?2, max(max(o.clock), ifnull(r.clock, 0), ifnull(d.clock, 0))
+                    FROM sync$outbox o LEFT JOIN sync$records r USING (tbl, key)
+                                       LEFT JOIN sync$dropped d USING (tbl, key)
+                    WHERE {LISTED} GROUP BY tbl, key"
+    );
     db.run(sql, &[&Json(keys), realm])
+}
+
+/// The highest clock that the replica has known of a record that it has dropped, or 0.
+pub(crate) fn dropped_clock(db: &Db, key: &RecordKey) -> Result<u64> {
+    let sql = "SELECT clock FROM sync$dropped WHERE tbl = ? AND key = ?";
+    Ok(db.first(sql, &[&key.table, &key.key])?.unwrap_or(0))
 }
 
 /// The realms that `sync$dropped` names.

@@ -1,6 +1,6 @@
 //! The part of a schema that is stored with the data, and how two such parts compare.
 
-use super::{Schema, Table};
+use super::{Schema, Table, WriteRule};
 
 impl Schema {
     /// The tables with their references and access rules, and nothing else. It is empty if
@@ -54,8 +54,15 @@ impl Schema {
             let parents = self.ancestors(name).filter_map(Table::realm_parent);
             let shares_more = parents.chain([name.as_str()]).any(was_private)
                 && after.grants.iter().any(|new| !before.grants.contains(new));
-            let key = if before.realm.is_some() && is_moved {
+            // In a realm, "owner" no longer means an owner of the workspace.
+            let favors_owners = before.write == WriteRule::Owner || before.author.is_some();
+            // Others' deletes would cascade into the table.
+            let is_new = |(field, parent)| before.references.get(field) != Some(parent);
+            let key = if is_moved && (before.realm.is_some() || favors_owners) {
                 "realm"
+            } else if !is_moved && before.has_access_rules() && after.references.iter().any(is_new)
+            {
+                "references"
             } else if shares_more {
                 "grants"
             } else if after.write < before.write {
@@ -86,5 +93,42 @@ fn with_rules_of(table: Table, rules: &Table) -> Table {
         author: rules.author.clone(),
         read_only: rules.read_only.clone(),
         ..table
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_that_may_allow_more_is_found_with_its_key() {
+        let owned = "realm = 'own'\ngrants = [{ user = 'u', role = 'owner' }]";
+        let schema = |keys: &str| {
+            Schema::from_toml(&format!("tables.open = {{}}\n[tables.things]\n{keys}")).unwrap()
+        };
+        for (old, new, key) in [
+            ("", owned, None),
+            ("", "references.p = 'open'\nwrite = 'owner'", None),
+            ("write = 'owner'", "write = 'none'", None),
+            (owned, "", Some("realm")),
+            ("realm = 'own'", owned, Some("grants")),
+            ("write = 'none'", "write = 'owner'", Some("write")),
+            ("author = 'by'", "", Some("author")),
+            ("read_only = ['n']", "", Some("read_only")),
+            (
+                "write = 'owner'",
+                "write = 'owner'\nrealm.user = 'u'",
+                Some("realm"),
+            ),
+            (
+                "realm.user = 'u'",
+                "realm.user = 'u'\nreferences.p = 'open'",
+                Some("references"),
+            ),
+        ] {
+            let (before, after) = (schema(old), schema(new));
+            let expected = key.map(|key| ("things", key));
+            assert_eq!(after.widening(&before), expected, "{old} to {new}");
+        }
     }
 }

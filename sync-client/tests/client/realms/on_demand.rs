@@ -117,3 +117,24 @@ async fn only_a_record_that_starts_a_realm_can_be_subscribed_to() {
     let unknown = bob.subscription_loaded("lists", "a").await.unwrap_err();
     assert_eq!(unknown.kind(), ErrorKind::NotFound);
 }
+
+#[tokio::test]
+async fn a_write_after_unsubscribing_follows_the_devices_earlier_ones() {
+    let world = world();
+    let (_, bob) = shared(&world).await;
+    bob.subscribe("lists", "a").await.unwrap();
+    world.sync([&bob]).await;
+    for done in [true, false] {
+        patch(&bob, "todos/t", json!({ "done": done })).await;
+        world.sync([&bob]).await;
+    }
+    bob.unsubscribe("lists", "a", Duration::ZERO).await.unwrap();
+
+    let write = put(&bob, "todos/t", json!({"list": "a", "text": "new"})).await;
+    world.sync([&bob]).await;
+    assert!(is_confirmed(&write).await);
+    assert_eq!(world.state().await["todos/t"]["text"], "new");
+    delete(&bob, "todos/t").await;
+    world.sync([&bob]).await;
+    assert!(!world.state().await.contains_key("todos/t"));
+}

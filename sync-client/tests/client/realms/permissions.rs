@@ -162,3 +162,58 @@ async fn nothing_is_sent_to_a_server_that_lacks_the_capability() {
         (0, EntryState::Pending)
     );
 }
+
+#[tokio::test]
+async fn nothing_is_sent_to_a_server_that_was_started_without_its_schema() {
+    let world = World::with_schema(schema());
+    let (ada, server) = (user(&world, "ada").await, MemoryProvider::new());
+    let draft = put(&ada, "drafts/d", json!({"author": "ada"})).await;
+    let refusal = ada.sync(&server).await.unwrap_err();
+    assert!(refusal.message().contains("has none"), "{refusal}");
+
+    server.set_rules(&schema()).await.unwrap();
+    ada.sync(&server).await.unwrap();
+    assert!(is_confirmed(&draft).await);
+}
+
+#[tokio::test]
+async fn an_editor_cannot_change_a_comment_by_way_of_their_own_list() {
+    let world = World::with_schema(schema());
+    let (ada, bob) = shared(&world).await;
+    put(&ada, "comments/c", json!({"todo": "t", "by": "ada"})).await;
+    put(&bob, "lists/own", json!({"owner": "bob"})).await;
+    world.sync([&ada, &bob]).await;
+    for list in ["own", "a", "own"] {
+        let moved = patch(&bob, "todos/t", json!({ "list": list })).await;
+        world.sync([&bob]).await;
+        assert!(is_confirmed(&moved).await);
+    }
+
+    patch(&bob, "comments/c", json!({"text": "I agree"})).await;
+    world.sync([&bob]).await;
+    let back = patch(&bob, "todos/t", json!({"list": "a"})).await;
+    world.sync([&bob, &ada]).await;
+    let reason = entry(&bob, &back).await.reason.unwrap();
+    assert!(reason.contains("comments/c: only its author"), "{reason}");
+    assert!(!keys(&ada).await.contains(&"comments/c".into()));
+}
+
+#[tokio::test]
+async fn the_key_of_a_deleted_list_does_not_bring_the_records_that_it_left() {
+    let world = World::with_schema(Schema::new());
+    let ada = user(&world, "ada").await;
+    put(&ada, "lists/a", json!({"owner": "ada"})).await;
+    put(&ada, "todos/t", json!({"list": "a"})).await;
+    world.sync([&ada]).await;
+    delete(&ada, "lists/a").await;
+    world.sync([&ada]).await;
+    world.server.set_rules(&schema()).await.unwrap();
+
+    let eve = user(&world, "eve").await;
+    world.sync([&eve]).await;
+    let taken = put(&eve, "lists/a", json!({"owner": "eve"})).await;
+    world.sync([&eve]).await;
+    let reason = entry(&eve, &taken).await.reason.unwrap();
+    assert!(reason.contains("use another key"), "{reason}");
+    assert_eq!(keys(&eve).await, NOTHING);
+}

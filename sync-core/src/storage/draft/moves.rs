@@ -12,6 +12,8 @@ pub(super) struct Moved {
     key: RecordKey,
     /// Whether the caller may take grants along, as it stood before the move.
     may_move_grants: bool,
+    /// Whether a member has taken the key of a deleted record. Its old children are not theirs.
+    reuses_key: bool,
 }
 
 impl Draft<'_> {
@@ -80,6 +82,8 @@ impl Draft<'_> {
         Some(Moved {
             key: key.clone(),
             may_move_grants: before.into_iter().chain(after).all(is_owner),
+            reuses_key: matches!(self.mode, Mode::Member(..))
+                && stored.is_some_and(|record| record.payload.is_none()),
         })
     }
 
@@ -115,6 +119,14 @@ impl Draft<'_> {
                 {
                     continue;
                 }
+                if moved.reuses_key {
+                    let message = format!(
+                        "{} was deleted and has left records behind; use another key",
+                        op.record_key()
+                    );
+                    return Err(Error::new(ErrorKind::Forbidden, message));
+                }
+                self.permit_following(&key, child, &realm)?;
                 if !moved.may_move_grants && !schema.grants(&key.table, payload).is_empty() {
                     let message = format!(
                         "records under {} give roles, so only an owner may take them to another realm",

@@ -109,6 +109,34 @@ impl Draft<'_> {
         })
     }
 
+    /// Refuses to carry a record that the caller wrote last into a realm where they could not
+    /// have written it. Otherwise they could edit anything by way of a realm of their own.
+    pub(super) fn permit_following(
+        &self,
+        key: &RecordKey,
+        child: &Record,
+        realm: &RealmId,
+    ) -> Result<()> {
+        let Mode::Member(user, workspace_role) = self.mode else {
+            return Ok(());
+        };
+        if child.user() != Some(user) {
+            return Ok(());
+        }
+        let (payload, role) = (child.payload.as_ref(), self.role_in(realm));
+        let write = Write {
+            user,
+            workspace_role: *workspace_role,
+            record: key,
+            before: payload,
+            after: payload,
+            role_before: role,
+            role_after: role,
+            moves: true,
+        };
+        write.check(&self.rules.schema)
+    }
+
     /// A write that lost is still refused if its author could not have made it.
     pub(super) fn permit_attempt(&self, key: &RecordKey, op: &Operation) -> Result<()> {
         let Some(stored) = self
