@@ -74,15 +74,15 @@ struct PushStep {
 impl SyncProvider for ConvexProvider {
     #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?request.scope.workspace, ops = request.ops.len()))]
     async fn push(&self, request: PushRequest) -> Result<PushResponse> {
-        let info = self.info().await?;
+        let info = self.connector.session().await?.info.clone();
         info.limits.check_batch(&request)?;
         // Each step names the user, so the functions refuse it if another user has signed
         // in since the push began.
         let user = request.user.as_ref().or(info.user.as_ref());
         let (scope, schema) = (&request.scope, self.connector.config.schema.as_ref());
         // As on other providers, a copy under access rules is not judged.
-        let validators =
-            schema.filter(|_| !(request.authority == Authority::Copy && info.has_access_rules));
+        let is_copy = request.authority == Authority::Copy && self.info().await?.has_access_rules;
+        let validators = schema.filter(|_| !is_copy);
 
         let mut results: Vec<Option<OpResult>> = vec![None; request.ops.len()];
         // The functions bound each transaction. This bounds their sum, as on other providers.
@@ -137,7 +137,9 @@ impl SyncProvider for ConvexProvider {
     }
 
     async fn info(&self) -> Result<ProviderInfo> {
-        Ok(self.connector.session().await?.info.clone())
+        self.connector
+            .call(|session| async move { session.current_info().await })
+            .await
     }
 
     async fn head(&self, scope: &Scope) -> Result<Version> {
@@ -156,7 +158,7 @@ impl SyncProvider for ConvexProvider {
 
     async fn health(&self) -> Result<Health> {
         self.connector
-            .call(|session| async move { session.functions.sign_in(None).await })
+            .call(|session| async move { session.ask_for_access_rules().await })
             .await?;
         Ok(Health::default())
     }

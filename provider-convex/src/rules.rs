@@ -36,8 +36,9 @@ impl RuleStore for ConvexProvider {
         let request = json!({ "schema": schema });
         let stored: Result<()> = self.connector.mutation("setRules", &request).await;
         stored.map_err(explain_missing_export)?;
-        // A session's `info` says whether there are rules, so the next call opens another.
-        self.connector.session().await?.functions.socket.close();
+        self.connector
+            .call(|session| async move { session.ask_for_access_rules().await })
+            .await?;
         // If this fails midway, the other workspaces are reindexed when they are next used.
         for workspace in self.workspaces().await? {
             self.catch_up(&json!({ "scope": Scope::new(workspace) }))

@@ -1,13 +1,17 @@
 //! A session is one socket that is signed in as one user, or as a server.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
 use synclane_core::{
-    Authority, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Schema, Token, UserId,
+    Authority, Capability, Error, ErrorKind, Page, ProviderInfo, PullRequest, Result, Schema,
+    Token, UserId,
 };
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use crate::functions::{Config, Functions};
 
@@ -20,6 +24,9 @@ const MAX_SMALL_PULLS: usize = 16;
 /// How often a pull finishes a workspace's backlog before it gives up. Another push can start
 /// more work between the two.
 const MAX_CATCH_UPS: usize = 3;
+
+/// For how long a session believes what it last heard about whether there are access rules.
+const RULES_CACHED_FOR: Duration = Duration::from_secs(30);
 
 /// A pull, with the members that a request's own JSON leaves out. The functions take those only
 /// from a server.
@@ -39,6 +46,8 @@ pub(crate) struct Session {
     /// The limits and capabilities of the deployed functions, and the signed-in user.
     pub(crate) info: ProviderInfo,
     pub(crate) functions: Functions,
+    /// Whether there are access rules, and when to ask again.
+    has_access_rules: Mutex<(bool, Instant)>,
     large_pull: Semaphore,
     small_pulls: Semaphore,
 }
@@ -57,6 +66,7 @@ impl Session {
         };
         functions.store_rules_at_start(&info).await?;
         Ok(Self {
+            has_access_rules: (info.has_access_rules, Instant::now() + RULES_CACHED_FOR).into(),
             info,
             functions,
             large_pull: Semaphore::new(1),
@@ -83,6 +93,23 @@ impl Session {
             }
             info => Ok((functions, info?)),
         }
+    }
+
+    /// Like the field `info`, except that it notices when access rules are added or removed. A
+    /// device holds its writes back while the server lacks the rules of its schema.
+    pub(crate) async fn current_info(&self) -> Result<ProviderInfo> {
+        let (mut info, (_, expiry)) = (self.info.clone(), *self.has_access_rules.lock());
+        if info.has(Capability::Realms) && expiry <= Instant::now() {
+            self.ask_for_access_rules().await?;
+        }
+        info.has_access_rules = self.has_access_rules.lock().0;
+        Ok(info)
+    }
+
+    pub(crate) async fn ask_for_access_rules(&self) -> Result<()> {
+        let info = self.functions.sign_in(None).await?;
+        *self.has_access_rules.lock() = (info.has_access_rules, Instant::now() + RULES_CACHED_FOR);
+        Ok(())
     }
 
     /// The functions serve no page while records are yet to reach their realms, after a large

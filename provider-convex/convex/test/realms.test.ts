@@ -103,6 +103,13 @@ test("only an owner takes grants along in a large move, however late they would 
   assert.deepEqual(await keysOf(backend, "bob", "lists"), ["a", "b"]);
 });
 
+test("only an owner makes a move that has too many guarded descendants to check", async () => {
+  const authored = { tables: { ...tables, comments: { ...tables.comments, author: "by" } } };
+  const backend = await withLargeComments(await withLists(Backend.with({ schema: authored })));
+  assert.match((await pushAs(backend, "cy", [moveTodo()])).results[0]?.error ?? "", /too many records/);
+  assert.deepEqual(statuses((await pushAs(backend, "ada", [moveTodo()])).results), ["applied"]);
+});
+
 test("a record that a group moves and then deletes takes all its descendants with it", async () => {
   const backend = await withLargeComments(await withLists());
   const remove = op("delete", "todos", "t", undefined, { groupId: "g", onConflict: "client_wins" });
@@ -207,6 +214,28 @@ test("rules that are set before their deploy hold although the functions still d
   await backend.catchUp();
   assert.deepEqual(statuses((await pushAs(backend, "bob", [moveTodo()])).results), ["applied"]);
   assert.equal(await backend.text("rules", {}), '{"tables":{}}');
+});
+
+test("a server's schema that may allow more than the stored rules is refused with its key", async () => {
+  const owned = { realm: "own", grants: [{ user: "u", role: "owner" }] };
+  const changes: [before: object, after: object, key?: string][] = [
+    [{}, owned],
+    [{}, { references: { p: "open" }, write: "owner" }],
+    [{ write: "owner" }, { write: "none" }],
+    [owned, {}, "realm"],
+    [{ realm: "own" }, owned, "grants"],
+    [{ write: "none" }, { write: "owner" }, "write"],
+    [{ author: "by" }, {}, "author"],
+    [{ read_only: ["n"] }, {}, "read_only"],
+    [{ write: "owner" }, { write: "owner", realm: { user: "u" } }, "realm"],
+    [{ realm: { user: "u" } }, { realm: { user: "u" }, references: { p: "open" } }, "references"],
+  ];
+  const backend = Backend.with({});
+  for (const [before, after, key] of changes) {
+    await backend.text("setRules", { schema: { tables: { open: {}, things: before } } });
+    const start = backend.text("setRules", { schema: { tables: { open: {}, things: after } }, atStart: true });
+    await (key === undefined ? start : assert.rejects(start, new RegExp(`the key \`${key}\` of the table things`)));
+  }
 });
 
 test("a server of the first release, which names no authority, is told to upgrade", async () => {

@@ -91,6 +91,9 @@ async fn a_scan_from_far_behind_gives_the_pages_of_the_rust_reader() {
         for _ in 0..80 {
             pair.push(generator.batch(&pair.scope)).await;
         }
+        let channel = put("channels", "open", r#"{"public":true}"#);
+        let ops = vec![channel, put("messages", "late", r#"{"channel":"open"}"#)];
+        pair.push(PushRequest::new(pair.scope.clone(), ops)).await;
         generator.learn(&whole_log(&pair.memory, PullRequest::new(pair.scope.clone(), 0)).await);
         for first in [0, 550] {
             let hidden = |n| put("drafts", &format!("d{n}"), r#"{"user":"other"}"#);

@@ -100,16 +100,34 @@ impl RealmGenerator {
     pub(crate) fn batch(&mut self, scope: &Scope) -> PushRequest {
         let user = (!self.one_in(5)).then(|| self.pick(USERS));
         let (first, is_group) = (self.sent.len(), self.one_in(3));
-        for _ in 0..self.rng.usize(1..if is_group { 4 } else { 10 }) {
-            let mut op = match self.one_in(15) && first > 0 {
-                true => self.sent[self.rng.usize(..first)].clone(),
-                false => self.operation(user.unwrap_or("ada")),
-            };
+        if is_group && self.one_in(3) {
+            self.start_list(user.unwrap_or("ada"));
+        } else {
+            for _ in 0..self.rng.usize(1..if is_group { 4 } else { 10 }) {
+                let op = match self.one_in(15) && first > 0 {
+                    true => self.sent[self.rng.usize(..first)].clone(),
+                    false => self.operation(user.unwrap_or("ada")),
+                };
+                self.sent.push(op);
+            }
+        }
+        for op in &mut self.sent[first..] {
             op.group = is_group.then(|| format!("g{first}").into());
-            self.sent.push(op);
         }
         PushRequest::new(scope.clone(), self.sent[first..].to_vec())
             .with_user(user.map(UserId::from))
+    }
+
+    /// Adds a list that gives no role by itself, and then the record that gives `user` theirs.
+    fn start_list(&mut self, user: &str) {
+        let list = format!("list{}", self.sent.len());
+        let member = json!({ "list": list, "user": user, "role": "owner" });
+        for (table, record) in [("lists", json!({})), ("members", member)] {
+            let stamp = Stamp::new("d1", format!("{table}-{list}"), "0", 0);
+            let payload = Payload::encode(&record).unwrap();
+            self.sent
+                .push(Operation::put(table, list.as_str(), payload, stamp));
+        }
     }
 
     fn operation(&mut self, user: &str) -> Operation {

@@ -65,6 +65,8 @@ async fn only_a_deliberate_change_loosens_the_rules_and_it_reaches_open_subscrip
     let strict = server_with(&local, private_drafts());
     strict.info().await.unwrap();
     assert!(next(&mut pages).await.unwrap().realms.is_some());
+    ada.health().await.unwrap();
+    assert!(ada.info().await.unwrap().has_access_rules);
     assert_eq!(keys(&admin.pull(as_user("bob")).await.unwrap()), ["bob"]);
     let error = server_with(&local, drafts(None)).info().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Invalid);

@@ -58,6 +58,10 @@ export function readRules(name: string, table: Reader): AccessRules {
   return rules;
 }
 
+export function hasAnyRule(rules: AccessRules): boolean {
+  return Object.values(rules).some((rule) => rule !== undefined);
+}
+
 export function wrongKey(table: string, key: string, fault: string): SyncError {
   return invalid(`the key \`${key}\` of the table ${table} ${fault}`);
 }

@@ -2,7 +2,7 @@ import { catchRefusal, invalid, quoted } from "./errors.js";
 import { type Fields, fieldsOf, unquote } from "./json.js";
 import { checkKey, checkTableName } from "./limits.js";
 import { Reader } from "./reader.js";
-import { type AccessRules, readRules, wrongKey } from "./rules.js";
+import { type AccessRules, hasAnyRule, readRules, wrongKey } from "./rules.js";
 import { sortedSet } from "./text.js";
 import { idOf, POLICIES, type Policy } from "./types.js";
 
@@ -53,7 +53,7 @@ export class Schema {
       return rules.realm ? [[name, rules.realm, this.realmParent(name), rules.grants, rules.on_demand]] : [];
     });
     this.placement = placed.length > 0 ? JSON.stringify(placed) : undefined;
-    this.hasAccessRules = tables.some(([, table]) => hasRules(table));
+    this.hasAccessRules = tables.some(([, table]) => hasAnyRule(table.rules));
     this.grantsToEveryMember = tables.some(([, { rules }]) => rules.grants?.some((grant) => grant.user === undefined));
   }
 
@@ -90,6 +90,10 @@ export class Schema {
     return this.tables.get(table)?.rules ?? {};
   }
 
+  referencesOf(table: string): Table["references"] {
+    return this.tables.get(table)?.references ?? [];
+  }
+
   isReferenced(table: string): boolean {
     return this.referenced.has(table);
   }
@@ -102,7 +106,7 @@ export class Schema {
   /** The table from whose records those of `table` take their realm. */
   realmParent(table: string): string | undefined {
     const field = parentField(this.rulesOf(table));
-    return this.tables.get(table)?.references.find(([name]) => name === field)?.[1];
+    return this.referencesOf(table).find(([name]) => name === field)?.[1];
   }
 
   /** `table`, the table that it takes its realm from, and so on. The list ends before it would repeat. */
@@ -112,14 +116,16 @@ export class Schema {
     return [...chain];
   }
 
-  /** Whether records of `table`, or records that take their realm from those, give roles. */
-  leadsToGrants(table: string): boolean {
-    return this.tableNames.some((name) => this.rulesOf(name).grants && this.ancestors(name).includes(table));
-  }
-
-  /** The tables whose records take their realm from those of `table`. */
-  realmChildren(table: string): string[] {
-    return this.tableNames.filter((name) => this.realmParent(name) === table);
+  /**
+   * The tables that take their realm from `table` and that an editor may not always take to another realm: those
+   * with grants, an author or a `write` rule, and those above such a table.
+   */
+  guardedChildren(table: string): string[] {
+    const guarded = [...this.tables].filter(
+      ([, { rules }]) => rules.grants ?? rules.write ?? rules.author !== undefined,
+    );
+    const withAncestors = new Set(guarded.flatMap(([name]) => this.ancestors(name)));
+    return [...withAncestors].filter((name) => this.realmParent(name) === table);
   }
 
   rootTable(table: string): string {
@@ -128,7 +134,7 @@ export class Schema {
 
   /** The ids of the records that a record of `table` refers to, sorted and distinct. */
   parents(table: string, payload: string | undefined): string[] {
-    const references = this.tables.get(table)?.references ?? [];
+    const references = this.referencesOf(table);
     if (references.length === 0 || !payload?.startsWith("{")) return [];
     const fields = fieldsOf(payload);
     return sortedSet(
@@ -174,10 +180,6 @@ export function keyIn(fields: Fields, field: string): string | undefined {
   return typeof checked === "string" ? checked : undefined;
 }
 
-function hasRules({ rules }: Table): boolean {
-  return Object.values(rules).some((rule) => rule !== undefined);
-}
-
 function parentField({ realm }: AccessRules): string | undefined {
   return typeof realm === "object" && "parent" in realm ? realm.parent : undefined;
 }
@@ -198,7 +200,7 @@ function readTables(schema: Reader | undefined): Map<string, Table> {
     tables.set(name, { references, policy, rules: readRules(name, table) });
   }
   // A misspelled rule would leave its table open. A schema with no rules has always been allowed other keys.
-  for (const [name, { rules }] of [...tables.values()].some(hasRules) ? tables : []) {
+  for (const [name, { rules }] of [...tables.values()].some((table) => hasAnyRule(table.rules)) ? tables : []) {
     const keys = given.object(name).names();
     const unknown = keys.find((key) => !Object.hasOwn(rules, key) && !OTHER_KEYS.includes(key));
     if (unknown !== undefined) throw wrongKey(name, unknown, "is unknown");

@@ -1,6 +1,6 @@
 // Compares two sets of access rules, so that looser ones never take effect by accident.
 
-import { type AccessRules, WRITE_RULES } from "./rules.js";
+import { hasAnyRule, WRITE_RULES } from "./rules.js";
 import type { Schema } from "./schema.js";
 
 /** Says by which key `schema` may allow someone more than `stored` does, if it may. */
@@ -16,10 +16,17 @@ export function describeWidening(schema: Schema, stored: Schema): string | undef
   return undefined;
 }
 
-function widenedKey(schema: Schema, stored: Schema, table: string): keyof AccessRules | undefined {
+function widenedKey(schema: Schema, stored: Schema, table: string): string | undefined {
   const [before, after] = [stored.rulesOf(table), schema.rulesOf(table)];
   const home = (each: Schema) => JSON.stringify([each.rulesOf(table).realm, each.realmParent(table)]);
-  if (before.realm && home(stored) !== home(schema)) return "realm";
+  const isMoved = home(stored) !== home(schema);
+  // In a realm, "owner" no longer means an owner of the workspace.
+  if (isMoved && (before.realm || before.write === "owner" || before.author !== undefined)) return "realm";
+
+  // Others' deletes would cascade into the table.
+  const old = new Map(stored.referencesOf(table));
+  const gainsReference = schema.referencesOf(table).some(([field, parent]) => old.get(field) !== parent);
+  if (!isMoved && hasAnyRule(before) && gainsReference) return "references";
 
   // Grants in realms that did not exist before show nothing that was private.
   const wasPrivate = schema.ancestors(table).some((name) => stored.rulesOf(name).realm);

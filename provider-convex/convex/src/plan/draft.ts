@@ -30,8 +30,8 @@ export interface WorkspaceView {
   readonly referrers: ReadonlyMap<string, ReadonlySet<string>>;
   /** The parents for which `referrers` is complete. */
   readonly fullyListed: ReadonlySet<string>;
-  /** The parents for which it has at least the children that give roles, or that have descendants which do. */
-  readonly listedForGrants: ReadonlySet<string>;
+  /** The parents for which it has at least the children in the schema's `guardedChildren`. */
+  readonly listedGuarded: ReadonlySet<string>;
   /** Sets aside room in the transaction to store `change` and the `state` that it leaves, or throws. */
   reserve(change: Change, state: State): void;
   /** Charges the transaction for the time that merging so many bytes takes, or throws. */
@@ -237,7 +237,8 @@ export class Draft {
     if (after === undefined || before === after) return undefined;
     if (this.permits.isCopy || !this.view.schema.passesRealmOn(table)) return undefined;
     const isOwner = (realm: string) => firstVersion(realm) === next.version || this.permits.roleIn(realm) === "owner";
-    return { table, key, mayMoveGrants: isOwner(after) && isOwner(before ?? after) };
+    const reusesKey = this.permits.member !== undefined && stored !== undefined && stored.payload === undefined;
+    return { table, key, ownsBoth: isOwner(after) && isOwner(before ?? after), reusesKey };
   }
 
   /** Logs again, in its new realm, every loaded record that takes its realm from the one that `op` moved. */
@@ -248,13 +249,13 @@ export class Draft {
       const { table } = keyOf(parent);
       if (!schema.passesRealmOn(table)) continue;
       if (!fullyListed.has(parent)) {
-        if (!this.view.listedForGrants.has(parent)) checkLaterFollowers(schema, move, table);
+        checkLaterFollowers(schema, move, table, this.view.listedGuarded.has(parent));
         this.unfinished.push({ stamp: op.stamp, parent, version: this.head, moved: true });
       }
       for (const id of sortedSet(referrers.get(parent) ?? [])) {
         const [state, change] = followParent(this.view, parent, id, this.head + 1) ?? [];
         if (!state || !change) continue;
-        checkFollower(schema, move, change);
+        checkFollower(schema, this.permits, move, change, state);
         this.writeDescendant(op, change, state);
         parents.push(id);
       }

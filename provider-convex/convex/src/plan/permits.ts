@@ -106,6 +106,17 @@ export class Permits {
     if (reason !== undefined) throw new SyncError("forbidden", reason);
   }
 
+  /**
+   * Refuses to carry a record that the caller wrote last into a realm where they could not have written it.
+   * Otherwise they could edit anything by way of a realm of their own.
+   */
+  permitFollowing(record: RecordKey, { payload, realm, history }: State): void {
+    const { member } = this;
+    if (!member || history.user !== member.user) return;
+    const role = this.roleIn(realm);
+    checkPermission(this.schema, { member, record, before: payload, after: payload, role, moves: true });
+  }
+
   /** A write that lost is still refused if its author could not have made it. */
   permitAttempt(op: Operation, stored: State | undefined): void {
     if (stored?.payload === undefined) return;

@@ -6,6 +6,7 @@ import { grantsOf, homeOf, isSameHome, realmUnder } from "../model/placement.js"
 import { NOWHERE, realmStartedBy, WORKSPACE } from "../model/realm.js";
 import type { Schema } from "../model/schema.js";
 import { type Change, escapeId, idOf, keyOf, type RecordKey } from "../model/types.js";
+import type { Permits } from "./permits.js";
 
 /** The records that have been loaded. */
 interface Loaded {
@@ -15,8 +16,10 @@ interface Loaded {
 
 /** A record whose children have to go to another realm. */
 export interface Move extends RecordKey {
-  /** Whether the caller may take grants along, as it stood before the move. */
-  mayMoveGrants: boolean;
+  /** Whether the caller owns both realms, as it stood before the move. Only then may they take grants along. */
+  ownsBoth: boolean;
+  /** Whether a member has taken the key of a deleted record. Its old children are not theirs. */
+  reusesKey: boolean;
 }
 
 /** The realm of `next`, which is to replace the state of `record`. Undefined if there are no realms. */
@@ -58,19 +61,29 @@ export function followParent(
   return [state, { ...toChange(key, state), changedFields: "[]", user: child.history.user, leftRealm: child.realm }];
 }
 
-/** Refuses a move that would take the grants of `follower` along, unless the caller may do that. */
-export function checkFollower(schema: Schema, move: Move, follower: Change): void {
-  if (move.mayMoveGrants || grantsOf(schema, follower.table, follower.payload).length === 0) return;
-  const problem = `records under ${escapeId(idOf(move))} give roles`;
-  throw new SyncError("forbidden", `${problem}, so only an owner may take them to another realm`);
+/** Refuses a move that may not take the record `follower` along. `state` is its state in the new realm. */
+export function checkFollower(schema: Schema, permits: Permits, move: Move, follower: RecordKey, state: State): void {
+  if (move.reusesKey) throw keyIsTaken(move);
+  permits.permitFollowing(follower, state);
+  if (move.ownsBoth || grantsOf(schema, follower.table, state.payload).length === 0) return;
+  throw onlyAnOwner(`records under ${escapeId(idOf(move))} give roles`);
 }
 
 /**
- * The same for the descendants of a record of `table` that will follow in later transactions. The move can
- * no longer be refused then, so it is refused now if any of them could give a role.
+ * The same for the children of a record of `table` that will follow in later transactions. The move can no longer
+ * be refused then, so it is refused now if any of them could stop it. `hasGuarded` says that those which could
+ * have all been loaded.
  */
-export function checkLaterFollowers(schema: Schema, move: Move, table: string): void {
-  if (move.mayMoveGrants || !schema.realmChildren(table).some((child) => schema.leadsToGrants(child))) return;
-  const problem = `too many records are under ${escapeId(idOf(move))} to check whether they give roles`;
-  throw new SyncError("forbidden", `${problem}, so only an owner may take them to another realm`);
+export function checkLaterFollowers(schema: Schema, move: Move, table: string, hasGuarded: boolean): void {
+  if (move.reusesKey) throw keyIsTaken(move);
+  if (move.ownsBoth || hasGuarded || schema.guardedChildren(table).length === 0) return;
+  throw onlyAnOwner(`too many records are under ${escapeId(idOf(move))} to check them all`);
+}
+
+function keyIsTaken(move: Move): SyncError {
+  return new SyncError("forbidden", `${escapeId(idOf(move))} was deleted and has left records behind; use another key`);
+}
+
+function onlyAnOwner(problem: string): SyncError {
+  return new SyncError("forbidden", `${problem}, so only an owner may take them to another realm`);
 }

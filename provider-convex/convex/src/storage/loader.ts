@@ -21,7 +21,7 @@ export class Loader extends Records implements WorkspaceView {
   readonly receipts = new Map<string, Receipt>();
   readonly referrers = new Map<string, Set<string>>();
   readonly fullyListed = new Set<string>();
-  readonly listedForGrants = new Set<string>();
+  readonly listedGuarded = new Set<string>();
   private readonly loadedOpIds = new Set<string>();
   private readonly children = new Set<string>();
 
@@ -118,11 +118,10 @@ export class Loader extends Records implements WorkspaceView {
       return true;
     };
     const { schema, fullyListed } = this;
-    // Only an owner may move grants, so those come first, in case there is no room for all descendants.
+    // The descendants that can stop a user's move come first, in case there is no room for all.
     const stored = user === undefined ? [] : moved.filter((id) => this.states.get(id)?.payload !== undefined);
-    const towardGrants = (table: string) => schema.realmChildren(table).filter((name) => schema.leadsToGrants(name));
     return (
-      (await descend(stored, this.listedForGrants, towardGrants)) &&
+      (await descend(stored, this.listedGuarded, (table) => schema.guardedChildren(table))) &&
       (await descend(moved, fullyListed, (table) => (schema.passesRealmOn(table) ? [undefined] : []))) &&
       (await descend(deletes.map(idOf), fullyListed, (table) => (schema.isReferenced(table) ? [undefined] : [])))
     );
