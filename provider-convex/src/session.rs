@@ -28,8 +28,8 @@ const MAX_CATCH_UPS: usize = 3;
 /// For how long a session believes what it last heard about whether there are access rules.
 const RULES_CACHED_FOR: Duration = Duration::from_secs(30);
 
-/// A pull, with the members that a request's own JSON leaves out. The functions take those only
-/// from a server.
+/// A pull, with the members that a request's own JSON leaves out. The functions trust those
+/// only from a server, and refuse a device that names another user than the one signed in.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
 struct PullArgs<'a> {

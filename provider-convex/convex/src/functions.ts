@@ -57,6 +57,8 @@ export function synclane<M extends GenericDataModel = AnyDataModel>(options: Opt
     }),
 
     pull: query(async (ctx, caller, request) => {
+      // A replica must not be filled with what another user may read.
+      caller.actingFor(request.maybe("id", "userId"));
       const role = await caller.require("viewer", readScope(request).workspace);
       const rules = await rulesInForce(ctx, settings, caller.schemaIn(request));
       return pull(ctx, rules, readPull(request, caller.requester(request, role, rules)), role);

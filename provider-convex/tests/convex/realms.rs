@@ -38,7 +38,8 @@ async fn a_device_cannot_claim_a_user_or_an_authority() {
     assert!(ada.info().await.unwrap().has_access_rules);
     assert!(ada.rule_store().is_none());
 
-    for user in [None, Some("bob".into())] {
+    assert_eq!(kind(ada.pull(as_user("bob")).await), ErrorKind::WrongUser);
+    for user in [None, Some("ada".into())] {
         let mut request = from_start().with_user(user);
         (request.authority, request.wants_audience) = (Authority::Copy, true);
         let page = ada.pull(request).await.unwrap();
