@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use synclane_core::{Authority, ErrorKind, Page, PullRequest};
+use synclane_core::{ErrorKind, Page, PullRequest};
 
 use super::model::{Fields, Words};
 use super::records::notice;
 use super::team::words_of;
-use super::users::{SERVER, User, workspace_role};
+use super::users::{SERVER, User};
 use super::{Reader, Team};
 use crate::session::Subscription;
 use crate::verdict::{Verdict, failed, same, same_list};
@@ -16,11 +16,11 @@ use crate::verdict::{Verdict, failed, same, same_list};
 const MOST_PAGES: usize = 2000;
 
 impl Team {
-    /// The request for the next page of `reader`, as a gateway would pass it on.
+    /// The request for the next page of `reader`.
     pub(crate) fn next_pull(&self, reader: &Reader) -> PullRequest {
         let user = reader.user;
         let mut request = self.session(user).after(0).with_user(Some(user.into()));
-        request.authority = Authority::Member(workspace_role(user));
+        request.authority = self.session(user).authority;
         reader.fill_in(&mut request);
         request
     }
@@ -101,9 +101,12 @@ impl Team {
         // something that everyone sees.
         self.write(SERVER, [notice("ping")]).await?;
         while reader.cursor() < self.head() {
-            let page = stream.next().await?;
-            self.check_for_leaks(reader.user, "a subscription", &page, &Words::new())?;
-            reader.apply(page);
+            let before = reader.cursor();
+            self.take_page(reader, stream).await?;
+            // A reader who starts over has no more use for the stream.
+            if reader.cursor() < before {
+                return self.sync(check, reader).await;
+            }
         }
         match reader.is_backfilling() {
             true => self.sync(check, reader).await,
@@ -111,7 +114,20 @@ impl Team {
         }
     }
 
-    fn compare(&self, check: &str, reader: &Reader) -> Verdict {
+    /// Has `reader` take the next page of `stream`.
+    pub(crate) async fn take_page(
+        &self,
+        reader: &mut Reader,
+        stream: &mut Subscription<'_>,
+    ) -> Verdict {
+        let page = stream.next().await?;
+        self.check_for_leaks(reader.user, "a subscription", &page, &Words::new())?;
+        reader.apply(page);
+        Ok(())
+    }
+
+    /// Checks that `reader` holds the records, and knows the roles, that the model says.
+    pub(crate) fn compare(&self, check: &str, reader: &Reader) -> Verdict {
         let (model, state, user) = (&self.facts.model, &reader.state, reader.user);
         let check = format!("{check} (P18, for {user})");
         let held = state.records.iter().map(|(key, change)| {

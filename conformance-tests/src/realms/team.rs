@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use synclane_core::{
-    Authority, ErrorCode, OpResult, OpStatus, Operation, OperationKind, PushRequest, RecordKey,
-    Role, Schema, Version,
+    ErrorCode, OpResult, OpStatus, Operation, OperationKind, PushRequest, RecordKey, Role, Schema,
+    Version,
 };
 
 use super::model::{Model, Words, fields_of, words};
@@ -94,13 +94,13 @@ impl Team {
         self.mark(op).clock(1)
     }
 
-    /// The push that a gateway would pass on for `user`.
+    /// A push of `ops` as `user`, with their marks.
     pub(crate) fn request(&mut self, user: User, ops: impl Into<Vec<Operation>>) -> PushRequest {
         let ops = Vec::from_iter(ops.into().into_iter().map(|op| self.mark(op)));
         let mut request = self.session(user).batch(ops);
         if user != SERVER {
             request.user = Some(user.into());
-            request.authority = Authority::Member(workspace_role(user));
+            request.authority = self.session(user).authority;
         }
         request
     }
@@ -112,6 +112,15 @@ impl Team {
         ops: impl Into<Vec<Operation>>,
     ) -> Verdict<Vec<OpResult>> {
         let request = self.request(user, ops);
+        self.send(user, request).await
+    }
+
+    /// Like [`push`](Self::push), for a request that the case has adjusted.
+    pub(crate) async fn send(
+        &mut self,
+        user: User,
+        request: PushRequest,
+    ) -> Verdict<Vec<OpResult>> {
         let mut allowed = self.facts.model.allowed_words(user);
         allowed.extend(words_of(&request));
         let response = self.session(user).push_request(request.clone()).await?;

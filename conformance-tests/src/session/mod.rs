@@ -10,8 +10,8 @@ mod users;
 use std::sync::Arc;
 
 use synclane_core::{
-    Capability, Limits, Membership, Mode, OpStatus, ProviderInfo, PullRequest, Scope, SyncProvider,
-    Version, WorkspaceId,
+    Authority, Capability, Limits, Membership, Mode, OpStatus, ProviderInfo, PullRequest, Scope,
+    SyncProvider, Version, WorkspaceId,
 };
 use tokio::task::JoinSet;
 
@@ -30,6 +30,8 @@ pub(crate) struct Session {
     /// The server has only the base protocol: it states no limits, tells no
     /// statuses apart, and may log writes that lost.
     pub(crate) has_base_protocol_only: bool,
+    /// What the requests of [this session's user](Self::for_user) claim.
+    pub(crate) authority: Authority,
 }
 
 impl Session {
@@ -58,6 +60,7 @@ impl Session {
             info,
             scope,
             has_base_protocol_only,
+            authority: Authority::Server,
         })
     }
 

@@ -1,6 +1,6 @@
 //! What the cases with access rules need of a backend.
 
-use synclane_core::{Role, RuleStore, Schema};
+use synclane_core::{Authority, Role, RuleStore, Schema};
 
 use super::Session;
 use crate::backend::NotOffered;
@@ -8,7 +8,7 @@ use crate::verdict::{Stop, Verdict};
 
 impl Session {
     /// The session through which `user` acts: one that is signed in if the harness offers that,
-    /// and otherwise this one, if its provider believes what a request says of its user.
+    /// and otherwise one that speaks for the user as a gateway does, if the provider allows that.
     pub(crate) async fn for_user(&self, user: &str, role: Role) -> Verdict<Self> {
         let (backend, user) = (&self.context.backend, user.into());
         match backend.connect_as(&self.scope.workspace, &user, role).await {
@@ -17,7 +17,11 @@ impl Session {
                 ..self.clone()
             }),
             Err(error) if error.is::<NotOffered>() => {
-                self.require_any_user().map(|()| self.clone())
+                self.require_any_user()?;
+                Ok(Self {
+                    authority: Authority::Member(role),
+                    ..self.clone()
+                })
             }
             Err(error) => Err(error.into()),
         }

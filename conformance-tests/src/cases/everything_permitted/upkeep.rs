@@ -1,6 +1,6 @@
 //! Long logs, compaction, restarts, restores and changes of the rules.
 
-use synclane_core::{ErrorKind, RealmRule, Table};
+use synclane_core::{Authority, Capability, ErrorKind, RealmRule, Table};
 
 use crate::ops::delete;
 use crate::realms::records::*;
@@ -201,6 +201,51 @@ pub(super) async fn a_restore_brings_back_the_grants_of_its_backup(s: Session) -
     t.allows("it heals once the grant has", CYD, [written])
         .await?;
     t.sync("the realm comes again", &mut cyd).await
+}
+
+/// A device recognizes a restored server by the checkpoint of the log's start.
+pub(super) async fn a_probe_gets_a_checkpoint_that_ignores_the_head(s: Session) -> Verdict {
+    s.require(Capability::HistoryCheck)?;
+    let mut t = Team::new(s.clone()).await?;
+    t.write(ADA, [list("trip", ADA)]).await?;
+    let first = s.pull(s.after(0)).await?.checkpoint;
+    t.write(ADA, [notice("hello")]).await?;
+
+    let mut probe = t.next_pull(&Reader::of(BOB));
+    probe.realms.get_or_insert_default().probe = true;
+    let page = t.pull(BOB, probe).await?;
+    let received = (page.changes.len(), page.next_cursor.get(), page.checkpoint);
+    same(
+        "a probe gets the first checkpoint and no changes",
+        (0, 1, first),
+        received,
+    )
+}
+
+pub(super) async fn a_copy_is_put_in_realms_by_a_reindex(s: Session) -> Verdict {
+    let store = s.rule_store()?;
+    let mut t = Team::new(s.clone()).await?;
+    // In a compacted log, a child may come before its parent.
+    let ops = [
+        comment("note", "tent", ADA),
+        grant("trip", BOB, "viewer"),
+        todo("tent", "trip"),
+        list("trip", ADA),
+        draft("poem", ADA),
+        notice("hello"),
+    ];
+    let mut copy = t.request(SERVER, ops);
+    copy.authority = Authority::Copy;
+    t.send(SERVER, copy).await?;
+    store.reindex(&s.scope.workspace).await?;
+    let held = ["trip", "trip_bob", "tent", "note", "hello"];
+    t.expect(
+        "a reindex finds each record's realm",
+        &mut Reader::of(BOB),
+        &held,
+    )
+    .await?;
+    t.check_new_devices(&[ADA, CYD]).await
 }
 
 pub(super) async fn a_change_of_the_rules_reaches_existing_records_and_devices(

@@ -2,11 +2,15 @@
 //! about the situations in which a provider might leak.
 
 mod answers;
+mod history;
+mod live;
 mod stored_rules;
 
 use synclane_core::{Authority, Backfill, ErrorKind, RealmId, Version};
 
 use self::answers::*;
+use self::history::*;
+use self::live::*;
 use self::stored_rules::*;
 use crate::ops::delete;
 use crate::realms::records::*;
@@ -25,6 +29,8 @@ cases![
     a_move_shows_nothing_of_the_old_realm,
     a_key_that_is_created_again_inherits_nothing,
     a_record_with_no_realm_is_shown_to_nobody,
+    a_grant_is_for_one_user_in_one_workspace,
+    an_audience_says_who_may_read_a_page,
     a_device_that_knows_no_realms_is_told_to_upgrade,
     a_caller_who_is_not_signed_in_is_refused,
     a_result_shows_no_hidden_record,
@@ -32,6 +38,7 @@ cases![
     a_refusal_names_nothing_hidden,
     a_process_with_no_schema_obeys_the_stored_rules,
     a_looser_schema_opens_nothing,
+    stricter_rules_hold_for_an_open_subscription,
 ];
 
 async fn a_pull_has_nothing_of_other_realms(s: Session) -> Verdict {
@@ -84,33 +91,6 @@ async fn a_pull_has_nothing_of_other_realms(s: Session) -> Verdict {
     )
 }
 
-async fn a_subscription_has_nothing_of_other_realms(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(ADA, [list("trip", ADA), grant("trip", BOB, "viewer")])
-        .await?;
-    let sessions = [CYD, BOB, ADA].map(|user| (Reader::of(user), t.session(user).clone()));
-    let mut followers = Vec::new();
-    for (reader, session) in &sessions {
-        followers.push((reader.clone(), session.subscribe(t.next_pull(reader))));
-    }
-    for writes in [
-        vec![todo("tent", "trip")],
-        vec![edit("todos/tent"), draft("poem", ADA), list("chores", ADA)],
-        vec![
-            revoke("trip", BOB),
-            edit("todos/tent"),
-            todo("soap", "trip"),
-        ],
-    ] {
-        t.write(ADA, writes).await?;
-        for (reader, stream) in &mut followers {
-            t.follow("a subscription brings what is permitted", reader, stream)
-                .await?;
-        }
-    }
-    Ok(())
-}
-
 async fn asking_for_a_realm_does_not_open_it(s: Session) -> Verdict {
     let mut t = Team::new(s).await?;
     t.write(
@@ -148,140 +128,6 @@ async fn asking_for_a_realm_does_not_open_it(s: Session) -> Verdict {
     Ok(())
 }
 
-async fn permission_is_judged_when_reading(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(ADA, [list("trip", ADA), grant("trip", BOB, "viewer")])
-        .await?;
-    t.write(ADA, [list("chores", ADA), grant("chores", BOB, "viewer")])
-        .await?;
-    let mut bob = t.synced(Reader::of(BOB)).await?;
-
-    // Bob could have read these when they were written, but he was offline.
-    t.write(
-        ADA,
-        [todo("tent", "trip"), edit("todos/tent"), edit("lists/trip")],
-    )
-    .await?;
-    t.write(ADA, [todo("soap", "chores"), edit("todos/soap")])
-        .await?;
-    t.write(ADA, [move_todo("soap", "trip"), revoke("trip", BOB)])
-        .await?;
-    t.expect("a lost realm is gone", &mut bob, &["chores", "chores_bob"])
-        .await?;
-    t.check_new_devices(&[BOB]).await
-}
-
-async fn a_revocation_elsewhere_holds_for_an_open_subscription(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(ADA, [list("trip", ADA), grant("trip", BOB, "editor")])
-        .await?;
-    let (mut bob, session) = (Reader::of(BOB), t.session(BOB).clone());
-    let mut stream = session.subscribe(t.next_pull(&bob));
-    t.follow("a subscription brings the realm", &mut bob, &mut stream)
-        .await?;
-
-    t.move_server_code_to_second_connection().await?;
-    t.write(SERVER, [revoke("trip", BOB)]).await?;
-    t.write(ADA, [todo("tent", "trip"), edit("lists/trip")])
-        .await?;
-    t.follow("a subscription tells of the loss", &mut bob, &mut stream)
-        .await
-}
-
-async fn a_grant_shows_no_history(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(ADA, [list("trip", ADA), grant("trip", CYD, "editor")])
-        .await?;
-    let mut early = t.synced(Reader::of(BOB)).await?;
-    t.write(
-        CYD,
-        [
-            todo("tent", "trip"),
-            todo("soap", "trip"),
-            delete("todos/soap"),
-        ],
-    )
-    .await?;
-    // This put removes a field of Cyd's, and the change lists the write that it replaced.
-    t.write(
-        ADA,
-        [
-            todo("tent", "trip").with_seen_version(2),
-            revoke("trip", CYD),
-        ],
-    )
-    .await?;
-    let mut late = t.synced(Reader::of(BOB)).await?;
-
-    t.write(ADA, [grant("trip", BOB, "viewer")]).await?;
-    for bob in [&mut early, &mut late] {
-        t.expect(
-            "a grant brings the current state",
-            bob,
-            &["trip", "trip_bob", "tent"],
-        )
-        .await?;
-    }
-    t.check_new_devices(&[BOB]).await?;
-
-    // The write that makes the list public also removes a field.
-    t.write(ADA, [public_list("trip", ADA)]).await?;
-    t.check_new_devices(&[OLGA]).await
-}
-
-async fn a_move_shows_nothing_of_the_old_realm(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(ADA, [list("trip", ADA), grant("trip", CYD, "editor")])
-        .await?;
-    t.write(ADA, [list("chores", ADA), grant("chores", BOB, "viewer")])
-        .await?;
-    let mut bob = t.synced(Reader::of(BOB)).await?;
-    t.write(CYD, [todo("tent", "trip")]).await?;
-    t.write(
-        ADA,
-        [comment("note", "tent", ADA), comment("note", "tent", ADA)],
-    )
-    .await?;
-    t.write(ADA, [todo("tent", "chores").with_seen_version(4)])
-        .await?;
-    t.expect(
-        "a move brings the records",
-        &mut bob,
-        &["chores", "chores_bob", "tent", "note"],
-    )
-    .await?;
-    t.check_new_devices(&[BOB, CYD]).await
-}
-
-async fn a_key_that_is_created_again_inherits_nothing(s: Session) -> Verdict {
-    let mut t = Team::new(s).await?;
-    t.write(
-        ADA,
-        [
-            list("trip", ADA),
-            grant("trip", CYD, "editor"),
-            todo("tent", "trip"),
-        ],
-    )
-    .await?;
-    let mut cyd = t.synced(Reader::of(CYD)).await?;
-    t.write(ADA, [delete("lists/trip")]).await?;
-    t.write(BOB, [list("trip", BOB), todo("soap", "trip")])
-        .await?;
-
-    t.expect(
-        "the new owner has only the new",
-        &mut Reader::of(BOB),
-        &["trip", "soap"],
-    )
-    .await?;
-    t.expect("the old readers have nothing", &mut cyd, &[])
-        .await?;
-    t.check_new_devices(&[ADA, BOB]).await?;
-    t.forbids("an old grant gives nothing", CYD, [todo("rope", "trip")])
-        .await
-}
-
 async fn a_record_with_no_realm_is_shown_to_nobody(s: Session) -> Verdict {
     let mut t = Team::new(s).await?;
     let nameless = record("drafts", "poem", serde_json::json!({}));
@@ -301,6 +147,44 @@ async fn a_record_with_no_realm_is_shown_to_nobody(s: Session) -> Verdict {
     )
     .await?;
     t.check_new_devices(&[OLGA]).await
+}
+
+async fn a_grant_is_for_one_user_in_one_workspace(s: Session) -> Verdict {
+    // The two lists start with the same write, so their realms may get the same id.
+    let (mut t, mut other) = (
+        Team::new(s.clone()).await?,
+        Team::new(s.other_workspace()).await?,
+    );
+    t.write(
+        ADA,
+        [
+            list("trip", ADA),
+            todo("tent", "trip"),
+            grant("trip", CYD, "editor"),
+        ],
+    )
+    .await?;
+    other
+        .write(ADA, [list("trip", ADA), grant("trip", BOB, "owner")])
+        .await?;
+
+    // These are also more users than a provider is asked to look up one by one.
+    let strangers = [
+        "BOB", "bob ", "b_b", "bo", "bob%", "%", "*", "", "null", "@bob",
+    ];
+    let mut ops = Vec::from_iter(strangers.iter().enumerate().map(|(n, user)| {
+        let fields = serde_json::json!({"list_id": "trip", "user_id": user, "role": "owner"});
+        record("list_members", &format!("guest{n}"), fields)
+    }));
+    ops.push(revoke("trip", CYD));
+    t.write(ADA, ops).await?;
+    for user in [BOB, CYD] {
+        t.expect("a grant is for its own user", &mut Reader::of(user), &[])
+            .await?;
+        t.forbids("a grant is for its own user", user, [edit("todos/tent")])
+            .await?;
+    }
+    other.check_new_devices(&[BOB]).await
 }
 
 async fn a_device_that_knows_no_realms_is_told_to_upgrade(s: Session) -> Verdict {

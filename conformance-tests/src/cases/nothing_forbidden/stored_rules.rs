@@ -5,7 +5,7 @@ use synclane_core::Schema;
 use crate::realms::records::*;
 use crate::realms::users::*;
 use crate::realms::{Reader, Team};
-use crate::schema::without_realms;
+use crate::schema::{with_realms, without_realms};
 use crate::session::Session;
 use crate::verdict::{Stop, Verdict, holds};
 
@@ -51,4 +51,23 @@ pub(super) async fn a_looser_schema_opens_nothing(s: Session) -> Verdict {
         }
         Err(skip) => Err(skip),
     }
+}
+
+pub(super) async fn stricter_rules_hold_for_an_open_subscription(s: Session) -> Verdict {
+    let mut t = with_private_records(s).await?;
+    t.set_rules(&without_realms()).await?;
+    let (mut bob, session) = (Reader::of(BOB), t.session(BOB).clone());
+    let mut stream = session.subscribe(t.next_pull(&bob));
+    t.follow(
+        "without realms a member gets everything",
+        &mut bob,
+        &mut stream,
+    )
+    .await?;
+
+    t.set_rules(&with_realms()).await?;
+    t.write(ADA, [todo("soap", "trip"), edit("drafts/poem")])
+        .await?;
+    t.follow("a subscription tells of new rules", &mut bob, &mut stream)
+        .await
 }
