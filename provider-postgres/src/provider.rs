@@ -119,6 +119,7 @@ impl SyncProvider for PostgresProvider {
             Capability::ReplacedWrites,
             Capability::Safeguards,
             Capability::Realms,
+            Capability::Deltas,
         ];
         let mut info = ProviderInfo::new("postgres", Mode::Direct)
             .with_limits(self.backend.limits)

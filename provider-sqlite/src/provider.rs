@@ -137,6 +137,7 @@ impl SyncProvider for SqliteProvider {
             Capability::ReplacedWrites,
             Capability::Safeguards,
             Capability::Realms,
+            Capability::Deltas,
         ];
         let mut info = ProviderInfo::new("sqlite", Mode::Direct)
             .with_limits(self.options.rules.limits)

@@ -18,7 +18,8 @@ CREATE TABLE sync$steps (
     clock      INTEGER NOT NULL,
     hlc        TEXT NOT NULL,
     unset      TEXT,
-    payload    TEXT
+    payload    TEXT,
+    deltas     TEXT
 );
 CREATE INDEX sync$steps_by_entry ON sync$steps (entry);
 
@@ -120,3 +121,16 @@ CREATE TABLE sync$dropped (
     clock INTEGER NOT NULL, -- The highest that it has known. Its next write starts above.
     PRIMARY KEY (tbl, key)
 ) WITHOUT ROWID;
+
+-- A patch's differences to counters and sets, as JSON.
+ALTER TABLE sync$outbox ADD COLUMN deltas TEXT;
+
+-- Whether the record is of a local table.
+ALTER TABLE sync$records ADD COLUMN local INTEGER NOT NULL DEFAULT 0;
+
+-- The rows of `sync$records` that the full-text indexes have yet to follow. It is empty
+-- between transactions.
+CREATE TABLE sync$unindexed (
+    record INTEGER NOT NULL,
+    tbl    TEXT NOT NULL
+);

@@ -45,6 +45,12 @@ pub mod storage;
 pub mod time;
 mod token;
 
+/// What a device needs for fields that merge. This is not part of the public API.
+#[doc(hidden)]
+pub mod merging {
+    pub use crate::schema::merging::{check_kinds, run_function, to_deltas};
+}
+
 /// The attribute that an implementation of this crate's traits needs.
 pub use async_trait::async_trait;
 
@@ -56,6 +62,7 @@ pub use limits::Limits;
 pub use membership::{Member, Membership, Role};
 pub use memory::{MemoryBackup, MemoryProvider};
 pub use model::change::{Change, ChangeKind, ReplacedWrite};
+pub use model::delta::Delta;
 pub use model::fields::{Fields, Patch};
 pub use model::ids::{
     Checkpoint, DeviceId, GroupId, Hlc, OpId, ProjectId, RealmId, RecordKey, Scope, UserId,
@@ -72,5 +79,7 @@ pub use provider::{
 };
 pub use retention::{Compacted, Compaction, RetentionPolicy};
 pub use rule_store::RuleStore;
-pub use schema::{Grant, PostgresTable, RealmRule, Schema, Table, WriteAttempt, WriteRule};
+pub use schema::{
+    Grant, MergeInput, MergeKind, PostgresTable, RealmRule, Schema, Table, WriteAttempt, WriteRule,
+};
 pub use token::{Token, TokenCache, TokenRequest, TokenSource};

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -80,9 +82,15 @@ impl Limits {
             Self::check_id("projectId", project.as_str())?;
         }
         match (op.kind, &op.payload) {
+            (OperationKind::Put | OperationKind::Delete, _) if !op.deltas.is_empty() => {
+                Err(invalid("only a patch can have deltas".into()))
+            }
             (OperationKind::Put, None) => Err(invalid("a put needs a payload".into())),
             (OperationKind::Put, Some(payload)) => self.check_new_payload(payload),
-            (OperationKind::Patch, set) => self.check_patch(set.as_ref(), &op.unset),
+            (OperationKind::Patch, set) => {
+                self.check_patch(set.as_ref(), &op.unset)?;
+                self.check_deltas(op)
+            }
             // Some clients attach the record to its delete. It is ignored.
             (OperationKind::Delete, _) => Ok(()),
         }
@@ -191,6 +199,27 @@ impl Limits {
             ))),
             None => Ok(()),
         }
+    }
+
+    fn check_deltas(&self, op: &Operation) -> Result<()> {
+        if op.deltas.is_empty() {
+            return Ok(());
+        }
+        let limit = self.payload_bytes.saturating_mul(2);
+        at_most("the list of deltas", op.deltas_size(), limit, "bytes")?;
+        let set = Fields::of_optional(op.payload.as_ref())?;
+        let mut plain = set.names().chain(op.unset.iter().map(String::as_str));
+        if let Some(name) = plain.find(|name| op.deltas.contains_key(*name)) {
+            return Err(invalid(format!(
+                "the patch has a delta for {name:?}, and also sets or unsets it"
+            )));
+        }
+        op.deltas.iter().try_for_each(|(name, delta)| {
+            for values in [&delta.insert, &delta.remove] {
+                self.check_new_payload(&Payload::encode(&BTreeMap::from([(name, values)]))?)?;
+            }
+            delta.check(name)
+        })
     }
 
     fn check_patch(&self, set: Option<&Payload>, unset: &[String]) -> Result<()> {

@@ -79,6 +79,9 @@ pub type PageStream<'a> = BoxStream<'a, Result<Page>>;
 ///   record, a small push is neither answered nor stored at great length, a borrowed device
 ///   id escapes no conflict, a repeated member name is rejected, and made-up devices do not
 ///   stop compaction.
+/// - **P22 Deltas.** A patch's deltas apply to the stored counter or set, once and under any
+///   policy. Of an insert and a removal of one value, the later holds. A patch that says it
+///   overrides a field has the edit that it replaces listed, as in P20.
 #[async_trait]
 pub trait SyncProvider: Send + Sync {
     /// Judges a batch and commits what applies.
@@ -314,6 +317,8 @@ pub enum Capability {
     Safeguards,
     /// The provider enforces who may read and write each record (guarantees P17 to P19).
     Realms,
+    /// A patch can add to a counter, and add to or remove from a set (guarantee P22).
+    Deltas,
 }
 
 named!(Capability, "capability", {
@@ -325,6 +330,7 @@ named!(Capability, "capability", {
     ReplacedWrites => "replaced_writes",
     Safeguards => "safeguards",
     Realms => "realms",
+    Deltas => "deltas",
 });
 
 impl Capability {

@@ -20,6 +20,7 @@ pub(super) struct Batch {
 }
 
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "nearly every entry is valid")]
 pub(super) enum Entry {
     Valid(Operation),
     Refused(Box<OpResult>, Option<GroupId>),

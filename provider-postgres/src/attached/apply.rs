@@ -136,6 +136,7 @@ fn amend(op: &mut Operation, fields: &Payload) -> Result<()> {
     );
     all.set_all(&fields);
     op.unset.retain(|name| fields.get(name).is_none());
+    op.deltas.retain(|name, _| fields.get(name).is_none());
     op.payload = Some(all.to_payload()?);
     Ok(())
 }

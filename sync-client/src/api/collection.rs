@@ -17,7 +17,8 @@ use crate::model::entry::EntryId;
 use crate::model::options::WriteOptions;
 use crate::rules::typed_update::decode;
 use crate::rules::write::Edit;
-use crate::storage::records;
+use crate::storage::db::Db;
+use crate::storage::{records, search};
 
 /// The records of one table, as values of `T`. Cheap to clone.
 ///
@@ -164,6 +165,36 @@ impl<T: DeserializeOwned + 'static> Collection<T> {
         Ok(Listing::of(&self.table, payloads.await?))
     }
 
+    /// Up to `limit` records whose [searched fields](synclane_core::Table::with_search) have
+    /// every word of `text`, best first.
+    ///
+    /// `text` is what a user typed, and never fails as syntax. A word also finds those that
+    /// start with it, in any case and with or without accents.
+    pub async fn search(&self, text: &str, limit: usize) -> Result<Listing<T>> {
+        let found = self.session.read(self.searcher(text, limit));
+        Ok(Listing::of(&self.table, found.await?))
+    }
+
+    /// What [`search`](Self::search) finds now, and again whenever that has changed.
+    pub fn watch_search(&self, text: &str, limit: usize) -> Live<Result<Listing<T>>> {
+        let table = self.table.clone();
+        let found = Live::on_table(&self.session, &self.table, self.searcher(text, limit));
+        found.decoded(move |payloads| Ok(Listing::of(&table, payloads)))
+    }
+
+    fn searcher(
+        &self,
+        text: &str,
+        limit: usize,
+    ) -> impl Fn(&Db) -> Result<Vec<(String, Payload)>> + Clone + Send + Sync + use<T> {
+        let (schema, table, text) = (
+            self.session.schema.clone(),
+            self.table.clone(),
+            text.to_owned(),
+        );
+        move |db| search::find(db, &schema, &table, &text, limit)
+    }
+
     /// The record under `key` now, and again whenever it has changed.
     pub fn watch(&self, key: &str) -> Live<Result<Option<T>>> {
         let (wanted, key) = (
@@ -207,7 +238,7 @@ impl<T> fmt::Debug for Collection<T> {
     }
 }
 
-/// Keys and values, in key order. It derefs to a slice of them.
+/// Keys and values, in key order, or best first after a search. It derefs to a slice of them.
 ///
 /// A record that is no `T`, such as one written by a newer build, hides no others:
 /// it is set aside as [`undecodable`](Self::undecodable).

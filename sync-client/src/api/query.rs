@@ -61,10 +61,19 @@ impl Query {
         self
     }
 
-    /// The rows, each as a `T`: the value of the only column, or else an object of the
-    /// columns by name. A column called `payload` is JSON, so `SELECT payload` gives records.
+    /// The rows, each as a `T`: a struct of the columns by name, a tuple of them in order, or the
+    /// value of the only column. A column called `payload` is JSON, so `SELECT payload` gives records.
+    ///
+    /// SQLite has no Booleans and keeps JSON as text. So 0 and 1 decode as a `bool`, and the text
+    /// of `->` or `json_group_array` as the value that it spells, where the type asks for that.
     pub async fn fetch<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
-        self.rows().await?.decode()
+        self.rows().await?.decode().collect()
+    }
+
+    /// Like [`fetch`](Self::fetch), but a row that is no `T` is an error in its own place, and
+    /// hides no others.
+    pub async fn fetch_each<T: DeserializeOwned>(&self) -> Result<Vec<Result<T>>> {
+        Ok(self.rows().await?.decode().collect())
     }
 
     /// The rows, untyped. Dropping the future stops the query.
@@ -96,7 +105,13 @@ impl Query {
 
     /// The rows as [`fetch`](Self::fetch) gives them, now and whenever they have changed.
     pub fn watch<T: DeserializeOwned + 'static>(&self) -> Live<Result<Vec<T>>> {
-        self.watch_rows().decoded(|rows| rows.decode())
+        self.watch_rows().decoded(|rows| rows.decode().collect())
+    }
+
+    /// The rows as [`fetch_each`](Self::fetch_each) gives them, now and whenever they have changed.
+    pub fn watch_each<T: DeserializeOwned + 'static>(&self) -> Live<Result<Vec<Result<T>>>> {
+        self.watch_rows()
+            .decoded(|rows| Ok(rows.decode().collect()))
     }
 
     /// The rows, untyped, now and whenever they have changed.

@@ -9,7 +9,7 @@ use super::session::Session;
 use crate::database::transaction::OpenTransaction;
 use crate::database::writer::Writer;
 use crate::model::options::WriteOptions;
-use crate::platform::store::WriteLock;
+use crate::platform::write_lock::WriteLock;
 use crate::rules::typed_update;
 use crate::rules::write::Edit;
 use crate::storage::records;
@@ -46,14 +46,26 @@ impl Drop for Open {
 impl Steps {
     pub(super) async fn begin(session: &Session, is_group: bool) -> Result<Self> {
         let (lock, transaction) = (Some(session.lock().await?), OpenTransaction::new(is_group));
-        Ok(Self {
+        let mut steps = Self {
             session: session.clone(),
-            open: Some(Open {
-                session: session.clone(),
+            open: None,
+        };
+        let session = session.clone();
+        steps
+            .rest(Open {
+                session,
                 transaction,
                 lock,
-            }),
-        })
+            })
+            .await;
+        Ok(steps)
+    }
+
+    /// Keeps the transaction until the caller's next step.
+    async fn rest(&mut self, open: Open) {
+        let since = (self.session.caller().await, self.session.platform.elapsed());
+        open.lock.iter().for_each(|lock| lock.set_idle(Some(since)));
+        self.open = Some(open);
     }
 
     pub(super) async fn run<R: Send + 'static>(
@@ -66,6 +78,7 @@ impl Steps {
             .open
             .take()
             .ok_or_else(|| Error::new(ErrorKind::Closed, message))?;
+        open.lock.iter().for_each(|lock| lock.set_idle(None));
         let running = self.session.run(move |shared| {
             let result = shared.with_writer(|w| {
                 open.transaction
@@ -78,7 +91,7 @@ impl Steps {
             }
         });
         let (open, result) = running.await?;
-        self.open = Some(open);
+        self.rest(open).await;
         result
     }
 

@@ -84,6 +84,12 @@ impl<T: DeserializeOwned + 'static> Collection<T> {
         fn get(self: &Self, key: &str) -> Option<T>;
         fn list(self: &Self) -> Listing<T>;
         fn list_after(self: &Self, after: &str, limit: usize) -> Listing<T>;
+        fn search(self: &Self, text: &str, limit: usize) -> Listing<T>;
+    }
+
+    /// What [`search`](Self::search) finds now, and again whenever that has changed.
+    pub fn watch_search(&self, text: &str, limit: usize) -> Live<Result<Listing<T>>> {
+        Live(self.0.watch_search(text, limit))
     }
 
     /// The record under `key` now, and again whenever it has changed.
@@ -111,6 +117,16 @@ impl Query {
     /// See [the async `fetch`](crate::Query::fetch).
     pub fn fetch<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
         block_on(self.0.fetch())
+    }
+
+    /// See [the async `fetch_each`](crate::Query::fetch_each).
+    pub fn fetch_each<T: DeserializeOwned>(&self) -> Result<Vec<Result<T>>> {
+        block_on(self.0.fetch_each())
+    }
+
+    /// The rows as [`fetch_each`](Self::fetch_each) gives them, now and whenever they have changed.
+    pub fn watch_each<T: DeserializeOwned + 'static>(&self) -> Live<Result<Vec<Result<T>>>> {
+        Live(self.0.watch_each())
     }
 
     waiting_for! { Query:

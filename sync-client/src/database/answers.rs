@@ -7,7 +7,7 @@ use synclane_core::{
 
 use super::batches::Batch;
 use super::writer::Writer;
-use super::{entries, outcomes};
+use super::{entries, merges, outcomes};
 use crate::rules::entry::OutboxEntry;
 use crate::rules::protocol;
 use crate::storage::{outbox, records};
@@ -32,7 +32,7 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
         .results
         .iter()
         .any(|result| result.code != Some(ErrorCode::RateLimited));
-    let mut answered = Answered::default();
+    let (mut answered, mut contested) = (Answered::default(), Vec::new());
     for (id, result) in batch.entries.iter().zip(response.results) {
         let Some(mut entry) = entries::in_flight(w, *id)? else {
             continue;
@@ -58,6 +58,7 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
                 whole(result.current),
             );
             outcomes::conflict(w, &mut entry, reason)?;
+            contested.push(entry.unit);
         } else if code == ErrorCode::RateLimited && has_progressed {
             answered.deferred += 1;
             entries::set_state(w, &mut entry, pending)?;
@@ -81,6 +82,11 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
         } else {
             outcomes::refuse(w, &mut entry, reason, code)?;
         }
+    }
+    contested.dedup();
+    for unit in contested {
+        merges::merge_unit(w, unit)?;
+        outcomes::announce_conflicts(w, unit)?;
     }
     Ok(answered)
 }
@@ -131,6 +137,7 @@ fn accept(
         details.lost_fields = result.lost_fields;
         details.theirs =
             whole(result.current).or(details.theirs.take().filter(|_| next.has_lost()));
+        details.take_in_merge_losses();
     }
     // A delete that waits for a move which lost must go on waiting until the winning write
     // has arrived, because that shows where the record really is.

@@ -1,10 +1,10 @@
 //! Step 2 of a write: picks what to send next, and marks it as in flight.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use synclane_core::{
     Capability, ConflictPolicy, Error, ErrorCode, ErrorKind, HlcClock, OpId, Operation,
-    ProviderInfo, PushRequest, Result, Timestamp, Version,
+    ProviderInfo, PushRequest, RecordKey, Result, Timestamp, Version,
 };
 
 use super::writer::Writer;
@@ -12,6 +12,7 @@ use super::{entries, outcomes, overlay};
 use crate::model::entry::EntryState;
 use crate::model::event::Event;
 use crate::rules::entry::OutboxEntry;
+use crate::rules::merging;
 use crate::rules::write::{Edit, next_clock};
 use crate::storage::{cascades, outbox, queue, records, waits};
 
@@ -54,6 +55,11 @@ pub(crate) fn take_next(w: &mut Writer, capacity: &Capacity) -> Result<Next> {
     entries::recall(w)?;
     loop {
         let mut picked = Picked::from_queue(w, capacity)?;
+        if picked.entries.is_empty() && picked.lacks_deltas {
+            let message = "the server does not support counters and sets; \
+                           their writes stay in the outbox until it is upgraded";
+            return Err(Error::new(ErrorKind::Unsupported, message));
+        }
         let Some(first) = picked.entries.first_mut() else {
             return Ok(Next::Nothing(picked.next_due));
         };
@@ -84,6 +90,11 @@ struct Picked {
     first_waiting: Option<i64>,
     /// From `first_waiting` up to here, every pending entry creates a record.
     only_creates_until: Option<i64>,
+    /// Whether a unit was passed over because the provider would ignore its deltas.
+    lacks_deltas: bool,
+    /// The records of the units that the server may send back to be merged. Each has the fields
+    /// of its unit, if that is one patch which sets only fields that the device merges.
+    to_merge: HashMap<RecordKey, Option<Vec<String>>>,
 }
 
 impl Picked {
@@ -130,6 +141,10 @@ impl Picked {
             }
             return Ok(!capacity.takes_calls);
         }
+        if !capacity.provider.has(Capability::Deltas) && unit.iter().any(|e| e.write.has_deltas()) {
+            self.lacks_deltas = true;
+            return Ok(true);
+        }
         for entry in &unit {
             if queue::unanswered_before(&w.db, entry)?
                 .is_some_and(|earlier| !self.ids.contains(&earlier))
@@ -154,6 +169,7 @@ impl Picked {
         let is_too_large =
             self.entries.len() + unit.len() > capacity.entries || self.bytes > capacity.bytes;
         if (is_too_large && !self.entries.is_empty())
+            || !self.keeps_merges_in_order(w, &unit)
             || (has_waits && !self.keeps_order(w, &unit)?)
         {
             return Ok(false);
@@ -161,6 +177,25 @@ impl Picked {
         self.ids.extend(unit.iter().map(|entry| entry.id));
         self.entries.append(&mut unit);
         Ok(true)
+    }
+
+    /// Whether `unit` cannot get ahead of an earlier write to one of its records that the server
+    /// sends back to be merged. Further edits of the same texts may go, since they come back too.
+    fn keeps_merges_in_order(&mut self, w: &Writer, unit: &[OutboxEntry]) -> bool {
+        let may_come_back = unit.iter().any(|entry| entry.merges_on_device(&w.schema));
+        let fields = match unit {
+            [only] if may_come_back => merging::only_fields(&w.schema, &only.write),
+            _ => None,
+        };
+        let mut earlier = unit
+            .iter()
+            .filter_map(|entry| self.to_merge.get(&entry.write.key));
+        if earlier.any(|earlier| fields.is_none() || *earlier != fields) {
+            return false;
+        }
+        let records = unit.iter().filter(|_| may_come_back);
+        (self.to_merge).extend(records.map(|entry| (entry.write.key.clone(), fields.clone())));
+        true
     }
 
     /// Whether `unit` would overtake no unit that only waits for this batch's answer. A backend
@@ -186,7 +221,8 @@ impl Picked {
 fn size(w: &Writer, entry: &OutboxEntry, provider: &ProviderInfo) -> usize {
     let goes_whole = entry.write.patch().is_some() && !provider.has(Capability::Patch);
     let rest = entry.write.before.as_ref().filter(|_| goes_whole);
-    entry.write.operation(&w.progress().device).size() + rest.map_or(0, |json| json.as_str().len())
+    entry.operation(&w.schema, &w.progress().device).size()
+        + rest.map_or(0, |json| json.as_str().len())
 }
 
 /// Fails the deletes whose cascade would take a record that their author saw under
@@ -281,7 +317,8 @@ fn as_whole_records(w: &mut Writer, picked: Vec<OutboxEntry>) -> Result<Vec<Outb
 
 fn send(w: &mut Writer, picked: &Picked, provider: &ProviderInfo) -> Result<Next> {
     let (progress, entries) = (w.progress(), || picked.entries.iter());
-    let mut ops = Vec::from_iter(entries().map(|entry| entry.write.operation(&progress.device)));
+    let mut ops =
+        Vec::from_iter(entries().map(|entry| entry.operation(&w.schema, &progress.device)));
     let mut scope = progress.scope();
     // Entries written before the filter changed may lie outside its project.
     scope

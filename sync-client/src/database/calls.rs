@@ -202,6 +202,9 @@ fn conflict(w: &mut Writer, entry: &mut OutboxEntry) -> Result<()> {
             entry.details.forced = true;
             entries::set_state(w, entry, entry.state.recalled())
         }
-        _ => outcomes::conflict(w, entry, reason.into()),
+        _ => {
+            outcomes::conflict(w, entry, reason.into())?;
+            outcomes::announce_conflicts(w, entry.unit)
+        }
     }
 }

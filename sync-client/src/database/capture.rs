@@ -3,7 +3,7 @@
 use synclane_core::{Error, ErrorKind, GroupId, Limits, Payload, RecordKey, Result};
 
 use super::writer::Writer;
-use super::{entries, folding, missing, overlay, permissions};
+use super::{entries, folding, local, missing, overlay, permissions};
 use crate::model::entry::{EntryId, EntryState};
 use crate::model::event::Event;
 use crate::model::options::WriteOptions;
@@ -48,8 +48,13 @@ pub(crate) fn capture(
     options: &WriteOptions,
     group: Option<&mut Group>,
 ) -> Result<Option<Captured>> {
-    check_key(w, &key, options)?;
+    check_key(w, &key)?;
     let mut record = records::by_key(&w.db, &key)?;
+    if record.is_local || local::is_local(&w.schema, &key.table) {
+        return local::write(w, record, edit).map(|()| None);
+    }
+    check_filter(w, &key, options)?;
+    let edit = edit.with_deltas(&w.schema, &key, record.visible.as_ref())?;
     let recent = match record.is_overlaid {
         true => outbox::latest_of_record(&w.db, record.id, LOOK_BACK)?,
         false => Vec::new(),
@@ -116,10 +121,13 @@ pub(crate) fn capture(
     Ok(Some(captured))
 }
 
-fn check_key(w: &Writer, key: &RecordKey, options: &WriteOptions) -> Result<()> {
+fn check_key(w: &Writer, key: &RecordKey) -> Result<()> {
     Limits::check_table_name(&key.table)?;
     w.progress().limits.check_key(&key.key)?;
-    w.schema.check_table(&key.table)?;
+    w.schema.check_table(&key.table)
+}
+
+fn check_filter(w: &Writer, key: &RecordKey, options: &WriteOptions) -> Result<()> {
     let filter = &w.progress().filter;
     if !filter.selects(
         &key.table,

@@ -171,7 +171,10 @@ fn rewrite_last(
     original.write.group = None;
     entries::insert(w, &original)?;
     entry.write.edit = match (&theirs.payload, value) {
-        (Some(theirs), Some(value)) => Edit::Patch(Patch::between(theirs, &value)?),
+        (Some(theirs), Some(value)) => {
+            let patch = Edit::Patch(Patch::between(theirs, &value)?);
+            patch.with_deltas(&w.schema, &entry.write.key, Some(theirs))?
+        }
         (_, value) => value.map_or(Edit::Delete, Edit::Put),
     };
     Ok(vec![entry])
@@ -217,7 +220,7 @@ fn restamp(w: &mut Writer, mut entries: Vec<OutboxEntry>, theirs: Confirmed) -> 
 }
 
 /// Queues a unit again, once none of it is contested.
-fn resume(w: &mut Writer, unit: i64) -> Result<()> {
+pub(super) fn resume(w: &mut Writer, unit: i64) -> Result<()> {
     let mut members = outbox::of_unit(&w.db, unit)?;
     members.retain(|member| member.state.is(EntryState::Conflict));
     // Members that failed in the same answer go too, or the transaction would be split.

@@ -78,8 +78,11 @@ pub(super) fn unfold(w: &mut Writer, folded: &mut OutboxEntry) -> Result<()> {
     Ok(())
 }
 
-/// Unfolds those of `entries` that are folded and were never sent.
+/// Unfolds those of `entries` that are folded and were never sent. One that the device merges
+/// stays whole, because its steps would merge to the same text one round trip at a time.
 pub(super) fn unfold_unsent(w: &mut Writer, mut entries: Vec<OutboxEntry>) -> Result<()> {
-    entries.retain(|entry| entry.is_folded && entry.state.is_unsent());
+    entries.retain(|entry| {
+        entry.is_folded && entry.state.is_unsent() && !entry.merges_on_device(&w.schema)
+    });
     entries.iter_mut().try_for_each(|entry| unfold(w, entry))
 }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 
 use synclane_core::{
-    Change, ConflictPolicy, Error, ErrorKind, Fields, Limits, Payload, RecordKey, Result, Schema,
+    Change, ConflictPolicy, Delta, Error, ErrorKind, Fields, Limits, Patch, Payload, RecordKey,
+    Result, Schema,
 };
 
 use super::writer::Writer;
 use super::{entries, outcomes, overlay};
+use crate::model::entry::EntryState;
 use crate::rules::bases::Rebase;
 use crate::rules::entry::{OutboxEntry, RECOVERY_PRIORITY, WaitReason};
 use crate::rules::write::{Edit, next_clock};
@@ -142,7 +144,8 @@ pub(super) fn refill(w: &mut Writer, key: &RecordKey) -> Result<()> {
 
 fn enqueue(w: &mut Writer, key: &RecordKey, keeps_stamp: bool) -> Result<()> {
     let (kept, mut record) = (take(w, key)?, records::by_key(&w.db, key)?);
-    let new = entries::new(w, key.clone(), Edit::Put(kept.payload))?;
+    let payload = without_healing_increments(w, record.id, kept.payload)?;
+    let new = entries::new(w, key.clone(), Edit::Put(payload))?;
     let mut entry = OutboxEntry {
         id: kept.entry,
         unit: kept.entry,
@@ -173,6 +176,26 @@ fn enqueue(w: &mut Writer, key: &RecordKey, keeps_stamp: bool) -> Result<()> {
     entry.record = Some(record.id);
     w.stale.insert(record.id);
     entries::insert(w, &entry)
+}
+
+/// A kept record includes this device's confirmed increments. Those that are being sent again
+/// would count twice.
+fn without_healing_increments(w: &Writer, record: i64, mut kept: Payload) -> Result<Payload> {
+    for entry in outbox::of_record(&w.db, record)? {
+        let is_to_come = entry.details.healing && entry.state.is(EntryState::Pending);
+        let patch = entry.write.patch().filter(|_| is_to_come);
+        for (field, delta) in patch.iter().flat_map(|patch| &patch.deltas) {
+            let Some(amount) = delta.add.as_ref().map(Payload::as_str) else {
+                continue;
+            };
+            let opposite = amount
+                .strip_prefix('-')
+                .map_or_else(|| format!("-{amount}"), Into::into);
+            let undo = Patch::default().with_delta(field, Delta::counter(opposite.parse()?));
+            kept = undo.apply_to(&kept)?;
+        }
+    }
+    Ok(kept)
 }
 
 pub(crate) fn forget(w: &mut Writer, key: &RecordKey) -> Result<()> {

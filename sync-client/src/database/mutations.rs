@@ -4,6 +4,7 @@
 //! the database may close. So it gathers its steps, [previews](preview) what they would do, and
 //! sends them all at the end, together with checks of what it has read.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use synclane_core::{Error, ErrorKind, Patch, Payload, RecordKey, Result};
@@ -11,11 +12,11 @@ use uuid::Uuid;
 
 use super::capture::{self, Captured, Group};
 use super::writer::{Db, Writer};
-use super::{calls, decisions, history, missing, scan, subscriptions};
+use super::{calls, decisions, history, merges, missing, scan, subscriptions};
 use crate::model::call::Call;
 use crate::model::conflict::Resolution;
 use crate::model::mutation::{
-    Choice, Method, Op, Preview, QueuedCall, Request, Seen, StaleRead, Step,
+    Choice, MergeQuestion, Method, Op, Preview, QueuedCall, Request, Seen, StaleRead, Step,
 };
 use crate::rules::typed_update;
 use crate::rules::write::Edit;
@@ -71,6 +72,7 @@ fn run(w: &mut Writer, method: Method) -> Result<String> {
             };
             decisions::resolve(w, &RecordKey::new(table, key), resolution)?;
         }
+        Method::Merge { answers } => return merge(w, &answers),
         Method::Retry { id } => decisions::retry(w, id.0)?,
         Method::Discard { id } => decisions::discard(w, id.0)?,
         Method::PutBack { table, key } => missing::put_back(w, &RecordKey::new(table, key))?,
@@ -78,6 +80,36 @@ fn run(w: &mut Writer, method: Method) -> Result<String> {
         Method::None => {}
     }
     Ok("null".into())
+}
+
+/// A page's merge functions cannot run where the database is. So their inputs are sent to the
+/// page, and the merge is tried again with the results.
+fn merge(w: &mut Writer, answers: &[MergeQuestion]) -> Result<String> {
+    let open = RefCell::new(Vec::new());
+    merges::merge_all(w, &|table, field, input| {
+        let values = [&input.base, &input.mine, &input.theirs]
+            .map(|json| json.as_ref().map(Payload::to_string));
+        let fits = |answer: &&MergeQuestion| {
+            (&*answer.table, &*answer.field, &answer.values) == (table, field, &values)
+        };
+        let Some(answer) = answers.iter().find(fits) else {
+            let (table, field) = (table.into(), field.into());
+            open.borrow_mut().push(MergeQuestion {
+                table,
+                field,
+                values,
+                merged: None,
+                error: None,
+            });
+            return Err(merges::NO_FUNCTION.into());
+        };
+        let merged = answer
+            .merged
+            .as_deref()
+            .ok_or_else(|| answer.error.clone().unwrap_or_default())?;
+        Payload::parse(merged).map_err(|error| error.to_string())
+    })?;
+    Ok(Payload::encode(&open)?.to_string())
 }
 
 /// The entries of a write, and the token by which its settlement can be asked for.

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use synclane_core::{Error, ErrorKind, Limits, Payload, Result, Schema, UserId, WorkspaceId};
 
 use super::writer::{Db, Writer, random_id};
-use super::{overlay, scan, transaction};
+use super::{local, overlay, scan, transaction};
 use crate::model::filter::Filter;
 use crate::model::options::Config;
 use crate::model::progress::{Progress, device_id};
 pub(crate) use crate::storage::file::{
     BUSY_TIMEOUT, USUAL_LOG_PAGES, copy_log, limit_log, limit_waiting, open_reader,
 };
-use crate::storage::{file, indexes};
+use crate::storage::{file, indexes, search};
 
 /// The options that are kept in the file. Those that are not given stay as they are.
 #[derive(Default)]
@@ -75,7 +75,9 @@ impl Setup {
                 .try_for_each(|user| w.progress_mut().claim_for(user))?;
             if text.is_some() {
                 w.progress_mut().schema = text;
+                local::check_schema(w)?;
                 indexes::reconcile(&w.db, &w.schema)?;
+                search::reconcile(&w.db, &w.schema)?;
                 overlay::invalidate_all(w)?;
             }
             filter.map_or(Ok(()), |filter| scan::set_filter(w, filter))

@@ -57,11 +57,17 @@ pub(super) fn conflict(w: &mut Writer, entry: &mut OutboxEntry, reason: String) 
         entry,
         entry.state.contested(),
         (reason, ErrorCode::Conflict),
-    )?;
-    if !entry.details.held {
-        w.emit(Event::Conflict {
-            entry: entry.to_public()?.into(),
-        });
+    )
+}
+
+/// Tells the application of the entries of `unit` that are contested.
+pub(super) fn announce_conflicts(w: &mut Writer, unit: i64) -> Result<()> {
+    for entry in outbox::of_unit(&w.db, unit)?
+        .iter()
+        .filter(|entry| entry.is_contested())
+    {
+        let entry = entry.to_public()?.into();
+        w.emit(Event::Conflict { entry });
     }
     Ok(())
 }
@@ -165,6 +171,7 @@ pub(super) fn requeue(w: &mut Writer, entry: &mut OutboxEntry, is_shown: bool) -
     };
     entry.details = Details {
         forced: entry.details.forced,
+        merge: entry.details.merge.take(),
         overtaken_by,
         ..Details::default()
     };

@@ -41,6 +41,9 @@ pub(super) fn must_note_moves(w: &Writer, table: &str) -> Result<bool> {
 
 /// Saves `record` with its open `entries` laid over it. Children that this affects become stale.
 pub(super) fn lay(w: &mut Writer, mut record: Record, entries: &[OutboxEntry]) -> Result<()> {
+    if record.is_local {
+        return Ok(());
+    }
     let may_be_hidden = may_hide(w, &record.key.table)?;
     let replayed = replay(&w.schema, &record, entries, |parent| match may_be_hidden {
         true => cascades::through(&w.db, parent),

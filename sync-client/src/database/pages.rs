@@ -8,7 +8,8 @@ use synclane_core::{Backfill, Change, Page, PullRequest, RecordKey, Result, Vers
 use super::scan::{self, Server};
 use super::writer::Writer;
 use super::{
-    clones, entries, folding, healing, losses, missing, outcomes, overlay, realms, subscriptions,
+    clones, entries, folding, healing, local, losses, missing, outcomes, overlay, realms,
+    subscriptions,
 };
 use crate::model::event::Event;
 use crate::model::status::ScanReason;
@@ -120,6 +121,7 @@ fn prepare_changes(w: &mut Writer, cursor: Version, changes: &mut Vec<Change>) -
     let filter = w.progress().filter.clone();
     changes.retain(|change| {
         let is_wanted = change.version > cursor
+            && !local::is_local(&w.schema, &change.table)
             && filter
                 .tables
                 .as_ref()

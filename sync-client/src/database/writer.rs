@@ -9,8 +9,8 @@ use crate::model::event::Event;
 use crate::model::options::Config;
 use crate::model::progress::{Counters, Progress, device_id};
 pub(crate) use crate::storage::db::Db;
-use crate::storage::file;
 use crate::storage::meta::Stored;
+use crate::storage::{file, search};
 
 /// How many events one transaction keeps. A bulk import would otherwise hold one
 /// for each of its records.
@@ -203,6 +203,7 @@ impl Writer {
         if self.has_progress_changed {
             self.progress.save(&self.db)?;
         }
+        search::catch_up(&self.db)?;
         self.db.commit()?;
 
         self.saved_counters = Some(self.counters.clone());

@@ -1,11 +1,12 @@
 //! An entry of the outbox, as the application sees it.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 use synclane_core::{
-    Error, ErrorCode, ErrorKind, GroupId, OpId, Payload, Result, Timestamp, Version,
+    Delta, Error, ErrorCode, ErrorKind, GroupId, OpId, Payload, Result, Timestamp, Version,
 };
 
 /// Numbers a replica's outbox entries in the order in which they were written.
@@ -147,6 +148,9 @@ pub enum Action {
         /// The fields to remove.
         #[serde(skip_serializing_if = "Vec::is_empty")]
         unset: Vec<String>,
+        /// The differences to counters and sets, by field.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        deltas: BTreeMap<String, Delta>,
     },
     /// Deletes a record.
     #[non_exhaustive]

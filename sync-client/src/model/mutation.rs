@@ -64,6 +64,11 @@ pub(crate) enum Method {
         key: String,
         resolution: Choice,
     },
+    /// Merges the conflicts that wait for a function of the caller's, as far as `answers` go.
+    /// Gives the questions that are still open.
+    Merge {
+        answers: Vec<MergeQuestion>,
+    },
     #[serde(rename = "outbox.retry")]
     Retry {
         id: EntryId,
@@ -188,6 +193,19 @@ pub(crate) enum Choice {
     Mine,
     Theirs,
     Merged(String),
+}
+
+/// The input of a merge function, and once the caller has run it, the result.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MergeQuestion {
+    pub(crate) table: String,
+    pub(crate) field: String,
+    /// The base, this device's value and the server's.
+    pub(crate) values: [Option<String>; 3],
+    pub(crate) merged: Option<String>,
+    /// Why there is no merged value.
+    pub(crate) error: Option<String>,
 }
 
 /// Asks what a record, or without a key a table, would be after some steps.

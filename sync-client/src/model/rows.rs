@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde::de::DeserializeOwned;
-use synclane_core::{Payload, Result};
+use synclane_core::{Error, Payload, Result};
+
+use super::cells::{Cell, Row};
 
 /// The result of a [`Query`](crate::Query).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,18 +20,35 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub(crate) fn decode<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
-        let decode = |row: &[Payload]| match row {
+    pub(crate) fn decode<T: DeserializeOwned>(&self) -> impl Iterator<Item = Result<T>> {
+        let numbered = self.rows.iter().zip(1_usize..);
+        numbered.map(|(row, number)| {
+            self.decode_row(row)
+                .map_err(|error| error.context(format_args!("row {number}")))
+        })
+    }
+
+    /// Takes the values as they are if the type allows, and otherwise as the type asks for them.
+    fn decode_row<T: DeserializeOwned>(&self, row: &[Payload]) -> Result<T> {
+        let as_it_is = match row {
             [only] => only.decode(),
             row => {
                 Payload::encode(&self.columns.iter().zip(row).collect::<BTreeMap<_, _>>())?.decode()
             }
         };
-        let numbered = self.rows.iter().zip(1_usize..);
-        numbered
-            .map(|(row, number)| {
-                decode(row).map_err(|error| error.context(format_args!("row {number}")))
-            })
-            .collect()
+        as_it_is.or_else(|error| {
+            let cells = Vec::from_iter(row.iter().map(Cell::new));
+            let whole = || {
+                T::deserialize(Row {
+                    columns: &self.columns,
+                    cells: &cells,
+                })
+            };
+            match &cells[..] {
+                [only] => T::deserialize(only).or_else(|_| whole()).map_err(|_| error),
+                _ => whole()
+                    .map_err(|cause| Error::new(error.kind(), error.message()).with_source(cause)),
+            }
+        })
     }
 }

@@ -51,6 +51,7 @@ impl Status {
     }
 
     /// Whether the replica has all that it knows the server to have, and nothing under way.
+    /// That can be so while it is offline or has failed entries; an indicator wants [`summary`](Self::summary).
     pub fn is_synced(&self) -> bool {
         self.pending == 0 && self.scan.is_none() && self.loading_realms == 0 && self.lag() == 0
     }

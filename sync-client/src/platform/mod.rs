@@ -12,3 +12,4 @@ pub(crate) mod notifier;
 pub(crate) mod simulated;
 pub(crate) mod store;
 pub(crate) mod tasks;
+pub(crate) mod write_lock;

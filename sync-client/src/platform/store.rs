@@ -9,10 +9,11 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, maybe_done};
 use parking_lot::Mutex;
 use synclane_core::{Error, ErrorKind, Result, Schema, WorkspaceId};
-use tokio::sync::{OwnedMutexGuard, Semaphore};
+use tokio::sync::Semaphore;
 
 use super::interface::{Leader, LeaderLock, LocalLock, Platform};
 use super::notifier::Notifier;
+use super::write_lock::{Caller, WriteLock, WriteQueue};
 use crate::database::open::{self, Setup};
 use crate::database::writer::{Changes, Db, Listener, Writer};
 use crate::database::{reads, transaction};
@@ -23,9 +24,6 @@ const READERS: u32 = 4;
 
 /// How often to look for other processes' commits, while something waits for one.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
-
-/// The right to write, until it is dropped.
-pub(crate) type WriteLock = OwnedMutexGuard<()>;
 
 /// An open replica. Clones share it.
 #[derive(Clone)]
@@ -44,8 +42,7 @@ pub(crate) struct Shared {
     pub(crate) leader_lock: Arc<dyn LeaderLock>,
     /// Whether other connections, threads and processes can use the file.
     pub(super) is_shared: bool,
-    /// It is fair, so a local write waits for one page of a pull at most.
-    write_lock: Arc<tokio::sync::Mutex<()>>,
+    write_queue: WriteQueue,
     reader_permits: Arc<Semaphore>,
     idle_readers: Mutex<Vec<Db>>,
     /// The connection for checkpoints during a long pull. Lock it before `writer`.
@@ -90,7 +87,7 @@ impl Shared {
             platform,
             notifier,
             leader_lock: shared_lock.unwrap_or_else(|| Arc::new(LocalLock::default())),
-            write_lock: Arc::default(),
+            write_queue: WriteQueue::default(),
             reader_permits: Arc::new(Semaphore::new(READERS as usize)),
             idle_readers: Mutex::default(),
             checkpointer: Mutex::default(),
@@ -193,7 +190,7 @@ impl Store {
 
     fn write_boxed(&self, job: Job<Writer>) -> BoxFuture<'_, Result<Output>> {
         let job = |shared: &Shared| shared.with_writer(|w| transaction::run(w, job));
-        Box::pin(self.in_turn(self.lock(), job))
+        Box::pin(async move { self.in_turn(self.lock_as(self.caller().await), job).await })
     }
 
     /// Runs `job` on a connection that sees only what is committed.
@@ -227,21 +224,16 @@ impl Store {
         self.read(reads::progress).await
     }
 
-    pub(crate) fn lock(&self) -> impl Future<Output = Result<WriteLock>> + Send + use<> {
-        let (lock, platform) = (Arc::clone(&self.write_lock), Arc::clone(&self.platform));
-        async move {
-            if let Ok(free) = Arc::clone(&lock).try_lock_owned() {
-                return Ok(free);
-            }
-            platform
-                .timeout(open::BUSY_TIMEOUT, lock.lock_owned())
-                .await
-                .ok_or_else(|| {
-                    let message = "a transaction has kept the replica locked for a minute; \
-                               while one is open, write through it and not through the replica";
-                    Error::new(ErrorKind::Storage, message)
-                })
-        }
+    pub(crate) async fn caller(&self) -> Caller {
+        Caller::current(self.is_blocking).await
+    }
+
+    pub(crate) async fn lock(&self) -> Result<WriteLock> {
+        self.lock_as(self.caller().await).await
+    }
+
+    fn lock_as(&self, caller: Caller) -> impl Future<Output = Result<WriteLock>> + Send + use<> {
+        (self.write_queue.clone()).lock(Arc::clone(&self.platform), caller)
     }
 
     /// Runs `job` while holding what `turn` gives. If it must wait for that, it does so in a task
@@ -316,7 +308,7 @@ async fn watch_other_processes(shared: Weak<Shared>, platform: Arc<dyn Platform>
         };
         // A writer at work has just looked for itself.
         if shared.notifier.has_listeners()
-            && let Ok(lock) = Arc::clone(&shared.write_lock).try_lock_owned()
+            && let Some(lock) = shared.write_queue.try_lock()
         {
             match platform
                 .run(move || (shared.with_writer(Writer::notice_other_processes), lock).0)

@@ -8,7 +8,7 @@ use super::entry::OutboxEntry;
 use super::record::{Confirmed, Record};
 use super::write::Edit;
 use crate::model::conflict::{Conflict, FieldConflict};
-use crate::model::entry::{EntryId, EntryState};
+use crate::model::entry::EntryId;
 use crate::model::progress::Progress;
 
 pub(crate) struct Sides {
@@ -26,7 +26,7 @@ impl Sides {
         mut entries: Vec<OutboxEntry>,
         progress: &Progress,
     ) -> Result<Option<Self>> {
-        entries.retain(|entry| entry.state.is(EntryState::Conflict) && !entry.details.held);
+        entries.retain(OutboxEntry::is_contested);
         let Some(base) = entries.first().map(|first| first.write.before.clone()) else {
             return Ok(None);
         };

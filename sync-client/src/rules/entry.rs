@@ -1,8 +1,11 @@
 //! An entry of the outbox: a write, its place in the queue, and its state.
 
 use serde::{Deserialize, Serialize};
-use synclane_core::{Change, ErrorCode, Payload, Result, Timestamp};
+use synclane_core::{
+    Change, ConflictPolicy, DeviceId, ErrorCode, Operation, Payload, Result, Schema, Timestamp,
+};
 
+use super::merging;
 use super::state::State;
 use super::write::{Edit, Write};
 use crate::model::call::StoredCall;
@@ -53,9 +56,45 @@ pub(crate) struct Details {
     pub(crate) overtaken_by: Option<i64>,
     /// It was confirmed once, and is being sent again after a restore.
     pub(crate) healing: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) merge: Option<Box<MergeNotes>>,
+}
+
+/// What has come of merging an entry on the device.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct MergeNotes {
+    /// The fields in which it lost an overlap, and those in which it won one.
+    pub(crate) lost: Vec<String>,
+    pub(crate) overrides: Vec<String>,
+    /// If it lost any: the fields as the application wrote them, and the record that won.
+    pub(crate) written: Option<Payload>,
+    pub(crate) theirs: Option<Change>,
+    /// There is nothing to merge with, so it goes under its own policy.
+    pub(crate) is_given_up: bool,
+}
+
+impl MergeNotes {
+    pub(crate) fn add(&mut self, lost: Vec<String>, overrides: Vec<String>) {
+        for (all, new) in [(&mut self.lost, lost), (&mut self.overrides, overrides)] {
+            all.extend(new);
+            all.sort_unstable();
+            all.dedup();
+        }
+    }
 }
 
 impl Details {
+    /// Counts what was lost in merging among the lost fields, once the entry is done.
+    pub(crate) fn take_in_merge_losses(&mut self) {
+        if let Some(notes) = self.merge.as_mut().filter(|notes| !notes.lost.is_empty()) {
+            self.lost_fields.extend(notes.lost.iter().cloned());
+            self.lost_fields.sort_unstable();
+            self.lost_fields.dedup();
+            self.theirs = notes.theirs.take().or(self.theirs.take());
+        }
+    }
+
     /// Replaces what last went wrong, and ends any pause.
     pub(crate) fn set_problem(&mut self, problem: Option<(String, ErrorCode)>) {
         (self.reason, self.code) = problem.unzip();
@@ -98,6 +137,38 @@ impl OutboxEntry {
         self.state.has_lost() || !self.details.lost_fields.is_empty()
     }
 
+    /// Whether the server is to report a contest, so that the device can merge it.
+    pub(crate) fn merges_on_device(&self, schema: &Schema) -> bool {
+        let is_given_up = self
+            .details
+            .merge
+            .as_ref()
+            .is_some_and(|notes| notes.is_given_up);
+        !is_given_up && merging::is_needed(schema, &self.write)
+    }
+
+    /// Whether the server has done so.
+    pub(crate) fn is_to_be_merged(&self, schema: &Schema) -> bool {
+        self.is_contested() && self.merges_on_device(schema)
+    }
+
+    /// Whether it is in conflict itself, and not only held back by another entry of its unit.
+    pub(crate) fn is_contested(&self) -> bool {
+        self.state.is(EntryState::Conflict) && !self.details.held
+    }
+
+    /// The entry as the provider gets it.
+    pub(crate) fn operation(&self, schema: &Schema, device: &DeviceId) -> Operation {
+        let mut op = self.write.operation(device);
+        if self.merges_on_device(schema) {
+            op.on_conflict = Some(ConflictPolicy::Manual);
+        }
+        op.overrides = (self.details.merge.iter())
+            .flat_map(|notes| notes.overrides.clone())
+            .collect();
+        op
+    }
+
     /// Why an edit must wait for the entry that creates its record.
     pub(crate) fn reason_to_wait_for_create(&self) -> Option<WaitReason> {
         match self.write.edit {
@@ -120,8 +191,12 @@ impl OutboxEntry {
             Edit::Patch(patch) => Action::Patch {
                 table,
                 key,
-                payload: patch.set.map_or_else(|| Payload::parse("{}"), Ok)?,
+                payload: (self.details.merge.as_ref())
+                    .and_then(|notes| notes.written.clone())
+                    .or(patch.set)
+                    .map_or_else(|| Payload::parse("{}"), Ok)?,
                 unset: patch.unset,
+                deltas: patch.deltas,
             },
             Edit::Delete => Action::Delete { table, key },
             Edit::Call(json) => {

@@ -77,8 +77,11 @@ fn keeps_fields(put: &Write) -> Result<bool> {
 }
 
 /// Whether `next` writes every field that `last` does. If not, the other fields would
-/// get its newer stamp, and beat edits that they should lose to.
+/// get its newer stamp, and beat edits that they should lose to. A delta replaces nothing.
 fn covers(next: &Patch, last: &Patch) -> Result<bool> {
+    if !next.deltas.is_empty() || !last.deltas.is_empty() {
+        return Ok(false);
+    }
     let written = HashSet::<String>::from_iter(next.names()?);
     Ok(last.names()?.iter().all(|name| written.contains(name)))
 }

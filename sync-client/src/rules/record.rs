@@ -11,6 +11,8 @@ pub(crate) struct Record {
     pub(crate) key: RecordKey,
     /// Whether an open entry or a pending cascade concerns it.
     pub(crate) is_overlaid: bool,
+    /// Whether it is of a local table. It then counts as overlaid, so sync leaves its payload alone.
+    pub(crate) is_local: bool,
     /// The last entry that created it on this device.
     pub(crate) creator: Option<i64>,
     /// The newest entry of the outbox when sync last put it under another parent.
@@ -42,6 +44,7 @@ impl Record {
             id: 0,
             key,
             is_overlaid: false,
+            is_local: false,
             creator: None,
             moved_after: None,
             project: None,
@@ -57,13 +60,7 @@ impl Record {
 
     /// The confirmed state as a change. The replica does not keep which device made it.
     pub(crate) fn confirmed_change(&self) -> Change {
-        let Confirmed {
-            version,
-            revision,
-            payload,
-            ..
-        } = self.confirmed.clone();
-        Change::new(version, self.key.clone(), payload, revision.stamp(""))
+        self.confirmed.to_change(self.key.clone())
     }
 }
 
@@ -75,6 +72,15 @@ impl Confirmed {
             payload: change.live_payload().cloned(),
             realm: change.realm.clone(),
         }
+    }
+
+    pub(crate) fn to_change(&self, key: RecordKey) -> Change {
+        Change::new(
+            self.version,
+            key,
+            self.payload.clone(),
+            self.revision.stamp(""),
+        )
     }
 
     pub(crate) fn is_tombstone(&self) -> bool {

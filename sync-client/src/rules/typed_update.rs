@@ -1,12 +1,13 @@
 //! Works out what a typed update changed.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use synclane_core::{Fields, Limits, Patch, Payload, RecordKey, Result};
+use synclane_core::{Error, Fields, Limits, Patch, Payload, RecordKey, Result};
 
 /// Decodes a record, naming it in the error.
 pub(crate) fn decode<T: DeserializeOwned>(table: &str, key: &str, payload: &Payload) -> Result<T> {
@@ -15,46 +16,104 @@ pub(crate) fn decode<T: DeserializeOwned>(table: &str, key: &str, payload: &Payl
         .map_err(|error| error.context(RecordKey::new(table, key)))
 }
 
+/// Whether the application's type reads the record with this in place of one of its values.
+type Reads<'a> = &'a dyn Fn(&Payload) -> bool;
+
 /// The patch that `edit` makes of `stored`, which decodes to `value`.
 ///
 /// The value is compared with itself before and after, and not with what is stored:
 /// so a field that `T` does not know, or spells otherwise, counts as unchanged.
-pub(crate) fn patch<T: Serialize>(
+pub(crate) fn patch<T: Serialize + DeserializeOwned>(
     stored: &Payload,
     mut value: T,
     edit: impl FnOnce(&mut T),
 ) -> Result<Patch> {
     let before = Payload::encode(&value)?;
     edit(&mut value);
-    nested(
-        stored,
-        &before,
-        &Payload::encode(&value)?,
-        Limits::default().payload_depth,
-    )
+    let (after, depth) = (Payload::encode(&value)?, Limits::default().payload_depth);
+    let reads = |record: &Payload| record.decode::<T>().is_ok();
+    let patch = nested(stored, &before, &after, depth, &reads)?;
+    let unreadable = |error: Error| {
+        error.context("the update would leave a record that its own type cannot read")
+    };
+    patch.apply_to(stored)?.decode::<T>().map_err(unreadable)?;
+    Ok(patch)
 }
 
 /// A patch replaces a field whole, so a changed value is rebuilt from the stored one, to
 /// keep the members that `T` does not know at any depth.
-fn nested(stored: &Payload, before: &Payload, after: &Payload, depth: usize) -> Result<Patch> {
-    let mut patch = Patch::between(before, after)?;
-    let sides = [Fields::of(stored)?, Fields::of(before)?, Fields::of(after)?];
-    for name in patch.names()? {
-        let [Some(stored), Some(before), Some(after)] =
-            sides.each_ref().map(|side| side.get(&name))
-        else {
+fn nested(
+    stored: &Payload,
+    before: &Payload,
+    after: &Payload,
+    depth: usize,
+    reads: Reads<'_>,
+) -> Result<Patch> {
+    let [held, old, new] = [Fields::of(stored)?, Fields::of(before)?, Fields::of(after)?];
+    let (mut set, mut unset) = (Vec::new(), Vec::new());
+    for name in Patch::between(before, after)?.names()? {
+        let (old_value, new_value) = (old.get(&name), new.get(&name));
+        let name = match old_value
+            .or(new_value)
+            .filter(|_| held.get(&name).is_none())
+        {
+            Some(value) => {
+                let unknown = held.names().filter(|other| old.get(other).is_none());
+                find_alias(stored, &name, value, unknown, reads)?.unwrap_or(name)
+            }
+            None => name,
+        };
+        let Some(new_value) = new_value else {
+            unset.push(name);
             continue;
         };
-        if let Some(rebuilt) = rebuild([stored, before, after], depth)? {
-            let field = BTreeMap::from([(name, rebuilt.decode::<&RawValue>()?)]);
-            patch = patch.then(&Patch::new(Some(Payload::encode(&field)?), Vec::new()))?;
+        let reads = |value: &Payload| {
+            with_member(stored, &name, value.as_str()).is_ok_and(|json| reads(&json))
+        };
+        let rebuilt = match held.get(&name).zip(old_value) {
+            Some((held, old)) => rebuild([held, old, new_value], depth, &reads)?,
+            None => None,
+        };
+        let value = rebuilt.as_ref().map_or(new_value, Payload::as_str);
+        set.push(format!("{}:{value}", Payload::encode(&name)?));
+    }
+    let set = Payload::parse(&format!("{{{}}}", set.join(",")))?;
+    Ok(Patch::new(Some(set), unset))
+}
+
+/// The member of `stored` that the type reads as its field `name`, which has `value`. Serde
+/// refuses a record that has a field under two of its names, and that gives the alias away.
+/// The update keeps that name, so that older versions of the application still find the field.
+fn find_alias<'a>(
+    stored: &Payload,
+    name: &str,
+    value: &str,
+    candidates: impl Iterator<Item = &'a str>,
+    reads: Reads<'_>,
+) -> Result<Option<String>> {
+    let mut candidates = candidates.peekable();
+    if candidates.peek().is_none() {
+        return Ok(None);
+    }
+    let with_both = with_member(stored, name, value)?;
+    if reads(&with_both) {
+        return Ok(None);
+    }
+    for candidate in candidates {
+        if reads(&Patch::new(None, vec![candidate.into()]).apply_to(&with_both)?) {
+            return Ok(Some(candidate.into()));
         }
     }
-    Ok(patch)
+    Ok(None)
+}
+
+fn with_member(object: &Payload, name: &str, value: &str) -> Result<Payload> {
+    let member = Payload::encode(&BTreeMap::from([(name, Payload::parse(value)?)]))?;
+    Patch::new(Some(member), Vec::new()).apply_to(object)
 }
 
 /// The stored value with the change from before to after; none if it has no parts to keep.
-fn rebuild(sides: [&str; 3], depth: usize) -> Result<Option<Payload>> {
+fn rebuild(sides: [&str; 3], depth: usize, reads: Reads<'_>) -> Result<Option<Payload>> {
     let all_open_with = |bracket| depth > 0 && sides.iter().all(|json| json.starts_with(bracket));
     let (is_object, is_array) = (all_open_with('{'), all_open_with('['));
     if !is_object && !is_array {
@@ -63,7 +122,7 @@ fn rebuild(sides: [&str; 3], depth: usize) -> Result<Option<Payload>> {
     let [stored, before, after] = sides.map(Payload::parse);
     let (stored, before, after) = (stored?, before?, after?);
     match is_object {
-        true => nested(&stored, &before, &after, depth - 1)?
+        true => nested(&stored, &before, &after, depth - 1, reads)?
             .apply_to(&stored)
             .map(Some),
         false => elements(
@@ -71,6 +130,7 @@ fn rebuild(sides: [&str; 3], depth: usize) -> Result<Option<Payload>> {
             before.decode()?,
             after.decode()?,
             depth - 1,
+            reads,
         ),
     }
 }
@@ -83,6 +143,7 @@ fn elements(
     before: Vec<&RawValue>,
     after: Vec<&RawValue>,
     depth: usize,
+    reads: Reads<'_>,
 ) -> Result<Option<Payload>> {
     // A set, for one, decodes to other elements than are stored.
     let is_as_stored = |(stored, before): (&&RawValue, &&RawValue)| is_part(before, stored);
@@ -118,7 +179,18 @@ fn elements(
         let id = origin.is_none().then(|| id_of(after[at]));
         let id = id.filter(|id| id.is_some() || is_only_change(at));
         let edited = match id.and_then(|id| by_id.remove(&id)?) {
-            Some(of) => rebuild([stored[of].get(), before[of].get(), after[at].get()], depth)?,
+            Some(of) => {
+                let reads = |element: &Payload| {
+                    let mut texts = Vec::from_iter(stored.iter().map(|json| json.get()));
+                    texts[of] = element.as_str();
+                    array_of(&texts).is_ok_and(|json| reads(&json))
+                };
+                rebuild(
+                    [stored[of].get(), before[of].get(), after[at].get()],
+                    depth,
+                    &reads,
+                )?
+            }
             None => None,
         };
         let unedited = origin.map_or(after[at], |origin| stored[origin]);
@@ -129,7 +201,11 @@ fn elements(
                 .to_owned(),
         );
     }
-    Payload::parse(&format!("[{}]", texts.join(","))).map(Some)
+    array_of(&texts).map(Some)
+}
+
+fn array_of(texts: &[impl Borrow<str>]) -> Result<Payload> {
+    Payload::parse(&format!("[{}]", texts.join(",")))
 }
 
 fn id_of(element: &RawValue) -> Option<String> {

@@ -2,7 +2,7 @@
 
 use synclane_core::{
     ConflictPolicy, DeviceId, Fields, GroupId, Hlc, OpId, Operation, Patch, Payload, ProjectId,
-    RecordKey, Result, Schema, Stamp, Version,
+    RecordKey, Result, Schema, Stamp, Version, merging,
 };
 
 #[derive(Clone, Debug, PartialEq)]
@@ -12,6 +12,34 @@ pub(crate) enum Edit {
     Delete,
     /// A call to the application's API: the JSON of a `StoredCall`.
     Call(Payload),
+}
+
+impl Edit {
+    /// This edit of the record `shown`, with differences in place of its counters and sets.
+    /// Fails if it gives a field that merges a value of the wrong type.
+    pub(crate) fn with_deltas(
+        self,
+        schema: &Schema,
+        key: &RecordKey,
+        shown: Option<&Payload>,
+    ) -> Result<Self> {
+        let Some(table) = schema
+            .table(&key.table)
+            .filter(|table| !table.merge.is_empty())
+        else {
+            return Ok(self);
+        };
+        let checked = match (self, shown) {
+            (Self::Put(record), _) => {
+                merging::check_kinds(table, &record).map(|()| Self::Put(record))
+            }
+            (Self::Patch(patch), Some(shown)) => (patch.set.iter())
+                .try_for_each(|set| merging::check_kinds(table, set))
+                .and_then(|()| merging::to_deltas(table, shown, patch).map(Self::Patch)),
+            (other, _) => Ok(other),
+        };
+        checked.map_err(|error| error.context(key))
+    }
 }
 
 /// A stamp without its device. These sort as stamps do.
@@ -67,6 +95,10 @@ impl Write {
 
     pub(crate) fn is_call(&self) -> bool {
         matches!(self.edit, Edit::Call(_))
+    }
+
+    pub(crate) fn has_deltas(&self) -> bool {
+        self.patch().is_some_and(|patch| !patch.deltas.is_empty())
     }
 
     pub(crate) fn patch(&self) -> Option<&Patch> {

@@ -96,9 +96,10 @@ pub(crate) fn erase_copies(db: &Db, keys: &[RecordKey]) -> Result<()> {
               WHERE state = {CONFIRMED} AND unit IN (SELECT unit FROM sync$outbox WHERE {LISTED} AND {ERASABLE})"),
         sql!("UPDATE sync$outbox
               SET before = NULL,
-                  note = json_remove(note, '$.theirs'),
+                  note = json_remove(note, '$.theirs', '$.merge.theirs', iif({ERASABLE}, '$.merge', '$.theirs')),
                   payload = iif({ERASABLE}, '{{}}', payload),
-                  unset = iif({ERASABLE}, NULL, unset)
+                  unset = iif({ERASABLE}, NULL, unset),
+                  deltas = iif({ERASABLE}, NULL, deltas)
               WHERE {LISTED}"),
         sql!("DELETE FROM sync$dropped WHERE {LISTED}"),
     ];

@@ -9,6 +9,7 @@ use synclane_core::{Error, ErrorKind, Payload, Result};
 
 use super::db::{Db, failed};
 use super::meta::Stored;
+use super::search;
 use crate::model::options::{Config, Durability};
 use crate::model::progress::{Counters, Progress};
 
@@ -129,6 +130,7 @@ fn connect(config: &Config, flags: OpenFlags) -> Result<Db> {
              PRAGMA page_size = 4096;",
         )?;
     }
+    search::add_function(&db)?;
     format_of(&db).map(|_| db)
 }
 

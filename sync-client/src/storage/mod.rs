@@ -18,6 +18,7 @@ pub(crate) mod queue;
 pub(crate) mod realms;
 pub(crate) mod receipts;
 pub(crate) mod records;
+pub(crate) mod search;
 pub(crate) mod staging;
 pub(crate) mod subscriptions;
 mod values;

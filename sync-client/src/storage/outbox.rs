@@ -4,7 +4,8 @@ use synclane_core::{Hlc, OpId, Result, Timestamp, Version};
 
 use super::db::{Db, sql};
 use super::outbox_row::{
-    CHANGING, CONFIRMED, CONFLICT, FAILED, FIXED, IN_FLIGHT, SENT, SUPERSEDED, kind_and_unset,
+    CHANGING, CONFIRMED, CONFLICT, FAILED, FIXED, IN_FLIGHT, SENT, SUPERSEDED, deltas,
+    kind_and_unset,
 };
 use super::values::{Json, Param};
 use crate::model::entry::EntryState;
@@ -41,12 +42,12 @@ fn run_with_state(db: &Db, sql: &str, entry: &OutboxEntry, more: &[&dyn Param]) 
 /// Inserts an entry, or replaces all of it.
 pub(crate) fn save(db: &Db, entry: &OutboxEntry) -> Result<()> {
     let sql = sql!("INSERT OR REPLACE INTO sync$outbox ({CHANGING}, {FIXED}) VALUES
-                    (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)");
+                    (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)");
     let (write, (kind, unset)) = (&entry.write, kind_and_unset(&entry.write.edit));
     #[rustfmt::skip]
-    let fixed: [&dyn Param; 22] = [
+    let fixed: [&dyn Param; 23] = [
         &entry.id, &entry.unit, &entry.record, &entry.priority, &entry.is_blocked, &entry.is_folded, &entry.created_at,
-        &write.key.table, &write.key.key, &kind, &write.payload(), &unset,
+        &write.key.table, &write.key.key, &kind, &write.payload(), &unset, &deltas(write),
         &write.revision.clock, &write.revision.hlc, &write.revision.op_id, &write.before, &write.creates,
         &write.base_version, &write.seen_version, &write.group, &write.policy, &write.project,
     ];
@@ -229,7 +230,7 @@ pub(crate) fn prune(db: &Db, cutoff: Timestamp, now: Timestamp, limit: u64) -> R
 pub(crate) fn add_step(db: &Db, folded: i64, step: &OutboxEntry) -> Result<()> {
     let (write, (kind, unset)) = (&step.write, kind_and_unset(&step.write.edit));
     let (clock, hlc) = (&write.revision.clock, &write.revision.hlc);
-    let sql = "INSERT INTO sync$steps VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+    let sql = "INSERT INTO sync$steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
     db.run(
         sql,
         &[
@@ -241,13 +242,14 @@ pub(crate) fn add_step(db: &Db, folded: i64, step: &OutboxEntry) -> Result<()> {
             hlc,
             &unset,
             &write.payload(),
+            &deltas(write),
         ],
     )
 }
 
 /// The steps of a folded entry, each as a copy of it with the step's id, time and edit.
 pub(crate) fn steps(db: &Db, folded: &OutboxEntry) -> Result<Vec<OutboxEntry>> {
-    let sql = "SELECT id, created_at, clock, hlc, kind, payload, unset FROM sync$steps WHERE entry = ? ORDER BY id";
+    let sql = "SELECT id, created_at, clock, hlc, kind, payload, unset, deltas FROM sync$steps WHERE entry = ? ORDER BY id";
     let step = |((id, created_at), ((clock, hlc), edit))| {
         let mut step = OutboxEntry {
             id,

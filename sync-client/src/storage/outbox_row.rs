@@ -1,6 +1,8 @@
 //! How an outbox entry is laid out in the columns of `sync$outbox`.
 
-use synclane_core::{Patch, Payload, Result, Version};
+use std::collections::BTreeMap;
+
+use synclane_core::{Delta, Patch, Payload, Result, Version};
 
 use super::values::{Columns, FromColumns, Json, damaged};
 use crate::model::entry::EntryState;
@@ -20,7 +22,7 @@ pub(super) const SUPERSEDED: u8 = EntryState::Superseded.code();
 pub(super) const CHANGING: &str =
     "state, laid, tried, echoed, lost, version, barrier, note, settled_at";
 pub(super) const FIXED: &str = "id, unit, record, priority, blocked, folded, created_at,
-                                tbl, key, kind, payload, unset, clock, hlc, op_id, before, creates,
+                                tbl, key, kind, payload, unset, deltas, clock, hlc, op_id, before, creates,
                                 base_version, seen_version, group_id, policy, project";
 
 impl FromColumns for OutboxEntry {
@@ -95,14 +97,19 @@ impl FromColumns for State {
     }
 }
 
-/// From `kind, payload, unset`.
+/// From `kind, payload, unset, deltas`.
 impl FromColumns for Edit {
     fn read(columns: &mut Columns<'_>) -> Result<Self> {
         let (kind, payload) = (columns.text()?, columns.next::<Option<Payload>>()?);
         let unset = columns.next::<Option<_>>()?.map(|Json(names)| names);
+        let deltas = columns.next::<Option<_>>()?.map(|Json(deltas)| deltas);
         match (kind, payload) {
             ("put", Some(payload)) => Ok(Self::Put(payload)),
-            ("patch", set) => Ok(Self::Patch(Patch::new(set, unset.unwrap_or_default()))),
+            ("patch", set) => {
+                let mut patch = Patch::new(set, unset.unwrap_or_default());
+                patch.deltas = deltas.unwrap_or_default();
+                Ok(Self::Patch(patch))
+            }
             ("delete", _) => Ok(Self::Delete),
             ("call", Some(call)) => Ok(Self::Call(call)),
             _ => Err(damaged("an entry is of an unknown kind")),
@@ -121,4 +128,9 @@ pub(super) fn kind_and_unset(edit: &Edit) -> (&'static str, Option<Json<&[String
         Edit::Delete => ("delete", None),
         Edit::Call(_) => ("call", None),
     }
+}
+
+/// The column `deltas` of a write.
+pub(super) fn deltas(write: &Write) -> Option<Json<&BTreeMap<String, Delta>>> {
+    (write.patch().filter(|_| write.has_deltas())).map(|patch| Json(&patch.deltas))
 }

@@ -11,7 +11,7 @@ use rusqlite::{Connection, ErrorCode};
 use synclane_core::{Error, ErrorKind, Payload, Result, Schema};
 
 use super::db::{Db, failed};
-use super::views;
+use super::{search, views};
 use crate::model::rows::Rows;
 
 /// Runs `sql` with these JSON values as its parameters, until it ends or `must_stop`.
@@ -53,6 +53,16 @@ fn guarded<T>(
     let read = Arc::new(Mutex::new(BTreeSet::new()));
     let noted = Arc::clone(&read);
     conn.authorizer(Some(move |context: AuthContext<'_>| match context.action {
+        // FTS5 reads tables of its own, whose names start with that of the index.
+        AuthAction::Read { table_name, .. } if table_name.contains(search::SUFFIX) => {
+            (noted.lock()).extend(table_name.strip_suffix(search::SUFFIX).map(String::from));
+            Authorization::Allow
+        }
+        // It also asks whether the file has changed.
+        AuthAction::Pragma {
+            pragma_name: "data_version",
+            pragma_value: None,
+        } => Authorization::Allow,
         AuthAction::Read {
             table_name,
             column_name,
@@ -87,13 +97,18 @@ fn guarded<T>(
 }
 
 fn explain(cause: rusqlite::Error) -> Error {
+    let message = cause.to_string();
+    let missing = message.strip_prefix("no such table: ");
+    if let Some((table, _)) = missing.and_then(|name| name.split_once(search::SUFFIX)) {
+        return search::not_searchable(table);
+    }
     match cause.sqlite_error_code() {
         Some(ErrorCode::AuthorizationForStatementDenied) => only_reads(),
         Some(ErrorCode::OperationInterrupted) => Error::new(
             ErrorKind::Oversized,
             "the query was stopped because it ran for too long",
         ),
-        _ if cause.to_string().starts_with("cannot modify") => only_reads(),
+        _ if message.starts_with("cannot modify") => only_reads(),
         None | Some(ErrorCode::Unknown | ErrorCode::TooBig | ErrorCode::TypeMismatch) => {
             Error::new(ErrorKind::Invalid, "the query is wrong").with_source(cause)
         }

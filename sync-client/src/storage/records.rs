@@ -8,7 +8,7 @@ use crate::model::filter::Filter;
 use crate::rules::record::{Confirmed, Record};
 
 /// While a record is overlaid, `base` has its confirmed payload. Otherwise `payload` is both.
-const SELECT: &str = "SELECT id, tbl, key, overlaid, creator, moved_after, project, payload,
+const SELECT: &str = "SELECT id, tbl, key, overlaid, local, creator, moved_after, project, payload,
                              version, clock, hlc, op_id, base, realm
                       FROM sync$records";
 
@@ -18,6 +18,7 @@ impl FromColumns for Record {
             id: columns.next()?,
             key: columns.next()?,
             is_overlaid: columns.next()?,
+            is_local: columns.next()?,
             creator: columns.next()?,
             moved_after: columns.next()?,
             project: columns.next()?,
@@ -53,7 +54,7 @@ pub(crate) fn save(db: &Db, record: &mut Record) -> Result<()> {
     const COLUMNS: &str = "overlaid, creator, moved_after, project, payload, version, clock, hlc, op_id, dead, base, realm";
     const VALUES: &str = "?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12";
     let (Record { key, confirmed, .. }, is_new) = (&*record, record.id == 0);
-    let values: [&dyn Param; 15] = [
+    let values: [&dyn Param; 16] = [
         &record.is_overlaid,
         &record.creator,
         &record.moved_after,
@@ -69,6 +70,7 @@ pub(crate) fn save(db: &Db, record: &mut Record) -> Result<()> {
         &record.id,
         &key.table,
         &key.key,
+        &record.is_local,
     ];
     if !is_new {
         return db.run(
@@ -77,7 +79,9 @@ pub(crate) fn save(db: &Db, record: &mut Record) -> Result<()> {
         );
     }
     db.run(
-        sql!("INSERT INTO sync$records ({COLUMNS}, tbl, key) VALUES ({VALUES}, ?14, ?15)"),
+        sql!(
+            "INSERT INTO sync$records ({COLUMNS}, tbl, key, local) VALUES ({VALUES}, ?14, ?15, ?16)"
+        ),
         &values,
     )?;
     record.id = db.0.last_insert_rowid();
@@ -148,6 +152,16 @@ pub(crate) fn remove_outside(db: &Db, filter: &Filter) -> Result<()> {
 
 pub(crate) fn any_confirmed(db: &Db) -> Result<bool> {
     db.exists("SELECT 1 FROM sync$records WHERE version > 0", &[])
+}
+
+/// Whether `table` has rows that are local, or with `is_local` false, rows that are not.
+pub(crate) fn any_of_kind(db: &Db, table: &str, is_local: bool) -> Result<bool> {
+    // A table has rows of only one kind, so its first tells.
+    let first = db.first(
+        "SELECT local FROM sync$records WHERE tbl = ? LIMIT 1",
+        &[&table],
+    )?;
+    Ok(first == Some(is_local))
 }
 
 /// The record that the application sees.

@@ -127,3 +127,19 @@ async fn in_memory_reads_neither_wait_for_a_transaction_nor_see_it() {
             .is_empty()
     );
 }
+
+#[tokio::test]
+async fn a_write_beside_the_callers_own_transaction_fails_and_says_why() {
+    let replica = Replica::open_in_memory("w").await.unwrap();
+    let notes = replica.collection("notes");
+    let mut tx = replica.transaction().await.unwrap();
+    tx.put(&notes, "in", &json!({})).await.unwrap();
+    let other_task = notes.clone();
+    let other_task = tokio::spawn(async move { other_task.put("later", &json!({})).await });
+    let error = notes.put("beside", &json!({})).await.unwrap_err();
+    assert!(error.message().contains("its own task"), "{error}");
+
+    tx.commit().await.unwrap();
+    other_task.await.unwrap().unwrap();
+    assert_eq!(keys(&replica).await, ["notes/in", "notes/later"]);
+}

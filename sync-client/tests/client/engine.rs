@@ -469,3 +469,35 @@ async fn upkeep_does_not_wait_for_what_the_subscription_holds() {
     tokio::time::sleep(Duration::from_secs(1)).await;
     assert_eq!(note(&a).await, Some(json!({"edits": 2})));
 }
+
+#[tokio::test]
+async fn the_summary_says_synced_only_when_connected_with_nothing_left() {
+    let world = World::with_schema(Schema::new().with_table("notes", Table::new()));
+    let replica = world
+        .builder("a")
+        .with_schema(Schema::new())
+        .open()
+        .await
+        .unwrap();
+    let summary = async || replica.status().await.unwrap().summary();
+    replica
+        .collection("notes")
+        .put("n", &json!({}))
+        .await
+        .unwrap();
+    assert_eq!(summary().await.text, "Not connected, 1 change waiting");
+
+    replica.connect(world.server.clone());
+    until(&replica, |status| {
+        status.summary().state == SyncState::Synced
+    })
+    .await;
+    replica
+        .collection("unknown")
+        .put("u", &json!({}))
+        .await
+        .unwrap();
+    until(&replica, |status| status.failed == 1).await;
+    assert_eq!(summary().await.to_string(), "1 change not synced");
+    assert_eq!(summary().await.state, SyncState::NeedsAttention);
+}

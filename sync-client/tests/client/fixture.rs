@@ -41,17 +41,24 @@ async fn a_replica_of_format_2_keeps_its_missing_records_and_the_steps_of_a_fold
     load(&world, log, include_str!("../fixtures/format-2.sql")).await;
     let a = world.device("a").await;
     let status = a.status().await.unwrap();
-    assert_eq!((status.pending, status.missing), (3, 1));
+    assert_eq!((status.pending, status.missing), (4, 1));
 
     a.missing().put_back("notes", "kept").await.unwrap();
     world.sync([&a]).await;
     let expected = json!({
         "notes/folded": {"text": "fine"},
         "notes/kept": {"text": "edited"},
-        "notes/n": {},
+        "notes/n": {"votes": 2},
         "notes/put_back": {},
     });
     assert_eq!(json!(world.state().await), expected);
+    assert!(
+        a.collection::<serde_json::Value>("pins")
+            .get("p")
+            .await
+            .unwrap()
+            .is_some()
+    );
     assert_eq!(
         a.status().await.unwrap().failed,
         1,

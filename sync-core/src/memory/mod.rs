@@ -137,6 +137,7 @@ impl SyncProvider for MemoryProvider {
             Capability::ReplacedWrites,
             Capability::Safeguards,
             Capability::Realms,
+            Capability::Deltas,
         ];
         let mut info = ProviderInfo::new("memory", Mode::Direct)
             .with_limits(self.own.limits)

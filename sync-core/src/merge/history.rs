@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::sets::SetEdits;
 use crate::model::names_len;
 use crate::{DeviceId, Error, ErrorKind, Fields, Result, Stamp, UserId, Version};
 
@@ -42,6 +43,8 @@ pub struct History {
     /// Oldest first. No field is named twice.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     writes: Vec<Write>,
+    #[serde(skip_serializing_if = "SetEdits::is_empty")]
+    pub(super) sets: SetEdits,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -131,7 +134,7 @@ impl History {
     pub(crate) fn size(&self) -> usize {
         const FRAME: usize = 128;
         let size = |write: &Write| FRAME + write.stamp.text_len() + names_len(&write.fields);
-        self.writes.iter().map(size).sum()
+        self.writes.iter().map(size).sum::<usize>() + self.sets.size()
     }
 
     /// Indexes the writes of a record that has `fields`, and whose latest change is `latest`.

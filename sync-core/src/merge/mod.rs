@@ -5,6 +5,8 @@
 //! - A patch is judged field by field. A field is *contested* when another device
 //!   set it after the patch's base version, to a different value. A put sets the
 //!   fields that it has and those that it removes. Uncontested fields apply.
+//! - A patch's deltas are never contested. They apply to the stored value, except for the values
+//!   of a set that have a later edit which the patch's author had not seen.
 //! - Under another policy, a put or delete is contested when another device changed
 //!   the live record after the base version, and otherwise applies. Against a
 //!   tombstone, stamps alone decide a delete and a put with no base version.
@@ -27,6 +29,7 @@
 mod history;
 mod record;
 mod replaced;
+mod sets;
 
 pub(crate) use history::Author;
 pub use history::History;
@@ -34,6 +37,8 @@ pub use record::Record;
 pub(crate) use replaced::Knowledge;
 
 use self::history::WriteRef;
+use self::sets::Timing;
+use crate::model::delta;
 use crate::{
     ConflictPolicy, Fields, Operation, OperationKind, Payload, ReplacedWrite, Result, Stamp,
     UserId, Version,
@@ -99,10 +104,7 @@ pub(crate) fn merge_for_user(
     let live = stored.and_then(|record| Some((record, record.payload.as_ref()?)));
     match (op.kind, live) {
         (OperationKind::Patch, Some((record, payload))) => incoming.patch(record, payload),
-        (OperationKind::Patch, None) => {
-            let set = Fields::of_optional(op.payload.as_ref())?;
-            Ok(incoming.lose(touched(&set, &op.unset)))
-        }
+        (OperationKind::Patch, None) => Ok(incoming.lose(patched_fields(op)?)),
         (_, Some((record, payload))) => incoming.against_live(record, payload),
         (_, None) => Ok(incoming.against_nothing(stored)),
     }
@@ -177,7 +179,7 @@ impl Incoming<'_> {
         let mut set = Fields::of_optional(self.op.payload.as_ref())?;
         let writers = stored.writers(&before);
 
-        let (lost, won): (Vec<_>, Vec<_>) =
+        let (mut lost, mut won): (Vec<_>, Vec<_>) =
             touched(&set, &self.op.unset).into_iter().partition(|name| {
                 writers.of(name).is_some_and(|write| {
                     let contested = write.author() != self.author
@@ -186,7 +188,8 @@ impl Incoming<'_> {
                     contested && !self.takes_field_from(write.stamp)
                 })
             });
-        if !lost.is_empty() && (won.is_empty() || self.policy == ConflictPolicy::Manual) {
+        let has_lost_all = won.is_empty() && self.op.deltas.is_empty();
+        if !lost.is_empty() && (has_lost_all || self.policy == ConflictPolicy::Manual) {
             return Ok(self.lose(lost));
         }
 
@@ -195,20 +198,37 @@ impl Incoming<'_> {
         after.retain(|name| !is_won(name) || set.get(name).is_some());
         set.retain(is_won);
         after.set_all(&set);
+        let overwritten = won.iter().filter(|name| !before.agree_on(&after, name));
+        let replaced = Knowledge::of(self.op, self.author, stored)
+            .overriding(&self.op.overrides)
+            .replaced_by_edit(stored, &before, overwritten.map(String::as_str));
+
+        let (mut sets, mut deltas) = (stored.history.sets.clone(), self.op.deltas.clone());
+        sets.forget(&won);
+        let timing = Timing {
+            hlc: &self.op.stamp.hlc,
+            base: self.base,
+            version: self.version,
+        };
+        for (name, delta) in &mut deltas {
+            lost.extend(sets.judge(name, delta, timing).then(|| name.clone()));
+            won.push(name.clone());
+        }
+        let sums = delta::results(&deltas, &before)?;
+        after.set_all(&Fields::of(&sums)?);
+        won.sort_unstable();
+        lost.sort_unstable();
 
         let changed = won.iter().filter(|name| !before.agree_on(&after, name));
-        let changed: Vec<_> = changed.cloned().collect();
         let mut applied = self.leave(Some(stored), Some(after.to_payload()?));
+        applied.changed_fields = Some(changed.cloned().collect());
+        (applied.lost_fields, applied.replaced) = (lost, replaced);
         let history = &mut applied.record.history;
         history.inherit_fields(&stored.history, stored.latest_write());
         // Fields keep the operation's own stamp and not a raised one, so that
         // concurrent patches settle the same way in any order of arrival.
         history.add(self.as_write(&self.op.stamp), won, &after);
-        let knowledge = Knowledge::of(self.op, self.author, stored);
-        applied.replaced =
-            knowledge.replaced_by_edit(stored, &before, changed.iter().map(String::as_str));
-        applied.changed_fields = Some(changed);
-        applied.lost_fields = lost;
+        history.sets = sets;
         Ok(Outcome::Applied(applied))
     }
 
@@ -298,8 +318,14 @@ fn superseded() -> Outcome {
     }
 }
 
+/// The fields that a patch names in any way, sorted and distinct.
+pub(crate) fn patched_fields(op: &Operation) -> Result<Vec<String>> {
+    let others = Vec::from_iter(op.unset.iter().chain(op.deltas.keys()).cloned());
+    Ok(touched(&Fields::of_optional(op.payload.as_ref())?, &others))
+}
+
 /// The names in `set` and `unset`, sorted and distinct.
-pub(crate) fn touched(set: &Fields<'_>, unset: &[String]) -> Vec<String> {
+fn touched(set: &Fields<'_>, unset: &[String]) -> Vec<String> {
     let mut names: Vec<_> = set
         .names()
         .map(String::from)

@@ -1,6 +1,6 @@
 //! Finds the writes that a change overwrites although its author had not seen them (P20).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use super::history::{Author, WriteRef};
 use super::record::Record;
@@ -16,6 +16,8 @@ pub(crate) struct Knowledge<'a> {
     pub(crate) author: Author<'a>,
     /// The author knew their own writes, and all others up to this version.
     pub(crate) seen: Version,
+    /// The fields of which they knew no write by others.
+    overridden: &'a [String],
 }
 
 impl<'a> Knowledge<'a> {
@@ -29,7 +31,20 @@ impl<'a> Knowledge<'a> {
             (None, None) if op.stamp.clock > stored.stamp.clock => stored.version,
             (None, None) => Version::ZERO,
         };
-        Self { author, seen }
+        Self::new(author, seen)
+    }
+
+    pub(crate) fn new(author: Author<'a>, seen: Version) -> Self {
+        Self {
+            author,
+            seen,
+            overridden: &[],
+        }
+    }
+
+    /// See [`Operation::overrides`].
+    pub(super) fn overriding(self, overridden: &'a [String]) -> Self {
+        Self { overridden, ..self }
     }
 
     /// The unseen writes that lose a value when the fields `changed` of `stored` get other
@@ -40,14 +55,15 @@ impl<'a> Knowledge<'a> {
         fields: &Fields<'_>,
         changed: impl IntoIterator<Item = &'n str>,
     ) -> Vec<ReplacedWrite> {
-        if self.is_current(stored) {
+        if self.is_current(stored) && self.overridden.is_empty() {
             return Vec::new();
         }
         let writers = stored.writers(fields);
+        let overridden = HashSet::<&str>::from_iter(self.overridden.iter().map(String::as_str));
         let mut by_version = BTreeMap::new();
         for name in changed {
             if let Some(write) = writers.of(name)
-                && write.version > self.seen
+                && (write.version > self.seen || overridden.contains(name))
                 && write.author() != self.author
             {
                 let replaced = by_version

@@ -1,11 +1,12 @@
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 
 use indexmap::IndexMap;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::{Error, ErrorKind, Payload, Result};
+use crate::{Delta, Error, ErrorKind, Payload, Result};
 
 /// The top-level fields of a JSON object, each value still the text it was
 /// written in. Of two fields with one name the last counts.
@@ -164,7 +165,7 @@ fn pair_members<'a>(a: &'a str, b: &'a str, pairs: &mut Pairs<'a>) -> Option<()>
     (a.0.len() == b.0.len()).then_some(())
 }
 
-/// Top-level fields to set and to remove.
+/// Top-level fields to set, to remove, and to change by a difference.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Patch {
@@ -172,12 +173,22 @@ pub struct Patch {
     pub set: Option<Payload>,
     /// The fields to remove.
     pub unset: Vec<String>,
+    /// Differences to counters and sets, by field. A replica works them out from plain values.
+    pub deltas: BTreeMap<String, Delta>,
 }
 
 impl Patch {
     /// A patch from its parts.
     pub fn new(set: Option<Payload>, unset: Vec<String>) -> Self {
-        Self { set, unset }
+        let deltas = BTreeMap::new();
+        Self { set, unset, deltas }
+    }
+
+    /// Also changes the counter or set `field` by `delta`.
+    #[must_use]
+    pub fn with_delta(mut self, field: impl Into<String>, delta: Delta) -> Self {
+        self.deltas.insert(field.into(), delta);
+        self
     }
 
     /// The patch that turns the object `before` into the object `after`.
@@ -192,6 +203,7 @@ impl Patch {
     /// Whether the patch names no field.
     pub fn is_empty(&self) -> bool {
         self.unset.is_empty()
+            && self.deltas.is_empty()
             && Fields::of_optional(self.set.as_ref()).is_ok_and(|set| set.is_empty())
     }
 
@@ -202,16 +214,30 @@ impl Patch {
         Ok(set.names().map(Into::into).chain(unset).collect())
     }
 
-    /// The object `record` with this patch applied.
+    /// The object `record` with this patch applied. A delta leaves a value of the wrong type
+    /// as it is.
     pub fn apply_to(&self, record: &Payload) -> Result<Payload> {
         let mut fields = Fields::of(record)?;
         fields.set_all(&Fields::of_optional(self.set.as_ref())?);
         fields.remove_all(&self.unset);
+        if self.deltas.is_empty() {
+            return fields.to_payload();
+        }
+        let changed = self
+            .deltas
+            .iter()
+            .filter_map(|(name, delta)| Some((name, delta.apply_to(name, fields.get(name)).ok()?)));
+        let changed = Payload::encode(&BTreeMap::from_iter(changed))?;
+        fields.set_all(&Fields::of(&changed)?);
         fields.to_payload()
     }
 
-    /// One patch with the effect of this one followed by `next`.
+    /// One patch with the effect of this one followed by `next`. Fails if either has deltas.
     pub fn then(&self, next: &Self) -> Result<Self> {
+        if !self.deltas.is_empty() || !next.deltas.is_empty() {
+            let message = "patches with deltas cannot be joined";
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
         let later = Fields::of_optional(next.set.as_ref())?;
         let mut set = Fields::of_optional(self.set.as_ref())?;
         set.set_all(&later);

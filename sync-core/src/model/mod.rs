@@ -2,6 +2,8 @@
 
 pub(crate) mod access;
 pub(crate) mod change;
+mod decimal;
+pub(crate) mod delta;
 pub(crate) mod fields;
 pub(crate) mod ids;
 pub(crate) mod operation;

@@ -1,10 +1,13 @@
+use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
 use super::{escaped_len, names_len};
-use crate::{Error, ErrorKind, GroupId, Patch, Payload, ProjectId, RecordKey, Stamp, Version};
+use crate::{
+    Delta, Error, ErrorKind, GroupId, Patch, Payload, ProjectId, RecordKey, Stamp, Version,
+};
 
 /// One write, as a device sends it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +30,13 @@ pub struct Operation {
     /// The fields that a patch removes.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unset: Vec<String>,
+    /// The differences that a patch makes to counters and sets, by field (P22).
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub deltas: BTreeMap<String, Delta>,
+    /// The fields in which a patch overrides an edit that its device saw only after the patch
+    /// was written. The change lists those edits as replaced, whatever the base version (P22).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub overrides: Vec<String>,
     /// Who wrote, and when.
     pub stamp: Stamp,
     /// The version of the live record that the author saw; zero or absent for none.
@@ -73,6 +83,7 @@ impl Operation {
             kind: OperationKind::Patch,
             payload: patch.set,
             unset: patch.unset,
+            deltas: patch.deltas,
             ..Self::delete(table, key, stamp)
         }
     }
@@ -85,6 +96,8 @@ impl Operation {
             kind: OperationKind::Delete,
             payload: None,
             unset: Vec::new(),
+            deltas: BTreeMap::new(),
+            overrides: Vec::new(),
             stamp,
             base_version: None,
             seen_version: None,
@@ -134,6 +147,11 @@ impl Operation {
         RecordKey::new(&self.table, &self.key)
     }
 
+    pub(crate) fn deltas_size(&self) -> usize {
+        let size = |(name, delta): (&String, &Delta)| escaped_len(name) + delta.size();
+        self.deltas.iter().map(size).sum()
+    }
+
     /// What this operation counts toward [`Limits::batch_bytes`](crate::Limits):
     /// its texts as JSON, and a fixed allowance for the member names.
     pub fn size(&self) -> usize {
@@ -143,6 +161,8 @@ impl Operation {
             + escaped_len(&self.key)
             + self.payload.as_ref().map_or(0, |json| json.as_str().len())
             + names_len(&self.unset)
+            + names_len(&self.overrides)
+            + self.deltas_size()
             + self.stamp.text_len()
             + self.group.as_ref().map_or(0, |id| escaped_len(id.as_str()))
             + self

@@ -32,7 +32,8 @@ pub struct PullRequest {
     /// pull without this is refused.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub realms: Option<RealmRequest>,
-    /// Who reads. A provider that authenticates its caller ignores this.
+    /// Who reads. A provider that authenticates its caller grants nothing by it, and may refuse
+    /// the pull as `WrongUser` if someone else is signed in.
     #[serde(skip)]
     pub user: Option<UserId>,
     /// By what right.

@@ -1,5 +1,6 @@
 mod access;
 mod check;
+pub(crate) mod merging;
 mod placement;
 mod postgres;
 mod stored;
@@ -11,6 +12,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::{Grant, RealmRule, WriteRule};
+pub use self::merging::{MergeInput, MergeKind};
 pub use self::placement::Home;
 pub(crate) use self::placement::user_in;
 pub use self::postgres::PostgresTable;
@@ -104,6 +106,7 @@ impl Schema {
                 return Err(invalid(format!("an index of {name} has no fields")));
             }
         }
+        self.check_device_keys()?;
         self.check_access_rules()
     }
 
@@ -250,6 +253,20 @@ mod tests {
             ("[tables.a]\non_conflict = \"mine\"", "mine"),
             ("[tables.\"a b\"]", "a b"),
             ("[tables.a]\nindexes = [[]]", "no fields"),
+            ("[tables.a]\nmerge.n = 'sum'", "sum"),
+            (
+                "[tables.a]\nreferences.p = 'a'\nmerge.p = 'counter'",
+                "`merge`",
+            ),
+            ("[tables.a]\nlocal = true\nwrite = 'owner'", "`local`"),
+            (
+                "tables.a.local = true\ntables.b.references.p = 'a'",
+                "local table a",
+            ),
+            (
+                "tables.a.search = ['t']\ntables.A.search = ['t']",
+                "`search`",
+            ),
         ] {
             let message = format!("{:#}", Schema::from_toml(toml).unwrap_err());
             assert!(message.contains(named), "{message}");

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::access::{Grant, RealmRule, WriteRule};
+use super::merging::{MergeInput, MergeKind};
 use super::postgres::PostgresTable;
 use crate::{ConflictPolicy, Payload, RecordKey, Role, UserId};
 
@@ -25,6 +26,15 @@ pub struct Table {
     pub on_conflict: Option<ConflictPolicy>,
     /// Writes to a table with a higher priority leave the outbox first.
     pub priority: i32,
+    /// The top-level fields whose concurrent edits are merged, and how.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub merge: BTreeMap<String, MergeKind>,
+    /// The top-level fields that have a full-text index on the device.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub search: Vec<String>,
+    /// Whether its records stay on the device that writes them.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub local: bool,
     /// A Postgres table that the application already has.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub postgres: Option<PostgresTable>,
@@ -52,6 +62,8 @@ pub struct Table {
     pub(super) validator: Option<Hook<Validate>>,
     #[serde(skip)]
     pub(super) write_check: Option<Hook<CheckWrite>>,
+    #[serde(skip)]
+    pub(super) merge_functions: BTreeMap<String, Hook<Merge>>,
 }
 
 impl Table {
@@ -86,6 +98,52 @@ impl Table {
     #[must_use]
     pub fn with_priority(mut self, priority: i32) -> Self {
         self.priority = priority;
+        self
+    }
+
+    /// Merges concurrent edits of `field` as `kind` says.
+    #[must_use]
+    pub fn with_merge(mut self, field: impl Into<String>, kind: MergeKind) -> Self {
+        self.merge.insert(field.into(), kind);
+        self
+    }
+
+    /// Merges concurrent edits of `field` with a function, which gives the value to store.
+    ///
+    /// It runs on the device whose edit arrives second, while that holds its write lock, and may
+    /// run more than once. If it gives an `Err`, the edit waits as a conflict with that reason.
+    ///
+    /// ```
+    /// use synclane_core::{Payload, Table};
+    ///
+    /// let scores = Table::new().with_merge_function("best", |input| {
+    ///     let score = |json: &Option<Payload>| json.as_ref()?.decode::<u64>().ok();
+    ///     let best = score(&input.mine).max(score(&input.theirs));
+    ///     Payload::encode(&best).map_err(|error| error.to_string())
+    /// });
+    /// ```
+    #[must_use]
+    pub fn with_merge_function(
+        mut self,
+        field: impl Into<String>,
+        merge: impl Fn(&MergeInput) -> Result<Payload, String> + Send + Sync + 'static,
+    ) -> Self {
+        let field = field.into();
+        (self.merge_functions).insert(field.clone(), Hook(Arc::new(merge)));
+        self.with_merge(field, MergeKind::Custom)
+    }
+
+    /// Gives these fields a full-text index on the device.
+    #[must_use]
+    pub fn with_search(mut self, fields: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.search.extend(fields.into_iter().map(Into::into));
+        self
+    }
+
+    /// Keeps this table's records on the device that writes them.
+    #[must_use]
+    pub fn with_local(mut self, local: bool) -> Self {
+        self.local = local;
         self
     }
 
@@ -198,6 +256,7 @@ pub struct WriteAttempt<'a> {
 }
 
 type Validate = dyn Fn(&Payload) -> Result<(), String> + Send + Sync;
+type Merge = dyn Fn(&MergeInput) -> Result<Payload, String> + Send + Sync;
 type CheckWrite = dyn Fn(&WriteAttempt<'_>) -> Result<(), String> + Send + Sync;
 
 /// A function of the application's.

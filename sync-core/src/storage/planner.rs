@@ -99,7 +99,7 @@ impl<'a> Planner<'a> {
                 op.project = op.project.take().or_else(|| scope.project.clone());
                 rules.limits.check_operation(op)?;
                 if mode != Mode::Copy {
-                    rules.schema.check_table(&op.table)?;
+                    rules.schema.check_sent(op)?;
                 }
                 match scope.covers(op.project.as_ref()) {
                     true => Ok(()),

@@ -381,3 +381,17 @@ async fn a_user_keeps_a_realm_for_as_long_as_any_grant_holds() {
     world.sync([&ada, &bob, &eve]).await;
     assert_eq!([keys(&bob).await, keys(&eve).await], [NOTHING, NOTHING]);
 }
+
+#[tokio::test]
+async fn an_evicted_record_leaves_the_search_index_too() {
+    let mut schema = schema();
+    schema.table_mut("todos").unwrap().search = vec!["text".into()];
+    let world = World::with_schema(schema);
+    let (ada, bob) = shared(&world).await;
+    let todos = bob.collection::<Value>("todos");
+    assert_eq!(todos.search("secret", 5).await.unwrap().len(), 1);
+    delete(&ada, "members/a-bob").await;
+    world.sync([&ada, &bob]).await;
+    assert!(todos.search("secret", 5).await.unwrap().is_empty());
+    assert!(!file_has(&bob, "secret").await);
+}

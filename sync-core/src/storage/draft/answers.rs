@@ -3,9 +3,7 @@
 use crate::merge::{self, Record};
 use crate::storage::budget::ANSWER_BYTES;
 use crate::storage::plan::Receipt;
-use crate::{
-    Error, ErrorCode, ErrorKind, Fields, OpResult, OpStatus, Operation, OperationKind, Result,
-};
+use crate::{Error, ErrorCode, ErrorKind, OpResult, OpStatus, Operation, OperationKind, Result};
 
 pub(super) fn for_receipt(
     receipt: &Receipt,
@@ -46,7 +44,7 @@ pub(super) fn for_repeat(receipt: &Receipt, op: &Operation, may_read: bool) -> R
         false => Vec::new(),
     };
     if !may_read {
-        let own = merge::touched(&Fields::of_optional(op.payload.as_ref())?, &op.unset);
+        let own = merge::patched_fields(op)?;
         lost_fields.retain(|name| own.binary_search(name).is_ok());
     }
     Ok(for_receipt(receipt, status, lost_fields))

@@ -138,7 +138,7 @@ impl Draft<'_> {
         let mut change = tombstone.to_change(key.clone());
         if let Some(seen) = delete.seen_version {
             let author = Author { device, user };
-            change.replaced = Knowledge { author, seen }.replaced_by_delete(child)?;
+            change.replaced = Knowledge::new(author, seen).replaced_by_delete(child)?;
         }
         Ok((tombstone, change))
     }

@@ -19,8 +19,8 @@ use crate::limits::at_most;
 use crate::merge::{self, Applied, Outcome, Record};
 use crate::model::access::Access;
 use crate::{
-    Change, ConflictPolicy, Error, ErrorKind, Fields, OpId, OpResult, OpStatus, Operation,
-    OperationKind, PushRequest, PushResponse, RecordKey, Result, Role, Timestamp, UserId, Version,
+    Change, ConflictPolicy, Error, ErrorKind, OpId, OpResult, OpStatus, Operation, OperationKind,
+    PushRequest, PushResponse, RecordKey, Result, Role, Timestamp, UserId, Version,
 };
 
 /// What the provider has handed to the planner.
@@ -410,9 +410,7 @@ impl<'a> Draft<'a> {
 /// The outcome of a write under a deleted parent.
 fn orphaned(op: &Operation) -> Result<Outcome> {
     let fields = match op.kind {
-        OperationKind::Patch => {
-            merge::touched(&Fields::of_optional(op.payload.as_ref())?, &op.unset)
-        }
+        OperationKind::Patch => merge::patched_fields(op)?,
         _ => Vec::new(),
     };
     Ok(match op.on_conflict {
