@@ -152,7 +152,7 @@ impl Endpoint {
             // and groups.
             let was_full = self.server.lock().is_some_and(|server| !server.is_base);
             if was_full || refusal.kind() == ErrorKind::NotFound {
-                return Err(refusal.context(format_args!("no gateway at {}", request.url)));
+                return Err(at_wrong_path(refusal, &request));
             }
             let mut info = base::info();
             info.user = token.and_then(|token| token.user().cloned());
@@ -204,6 +204,9 @@ impl Endpoint {
             request.counter = Arc::clone(&self.transferred);
         }
         let (response, _) = self.transport.send(&request).await?;
+        if response.status() == StatusCode::NOT_FOUND && matches!(route, wire::PUSH | wire::PULL) {
+            return Err(at_wrong_path(self.refusal(response).await, &request));
+        }
         self.body(response, &request.counter).await
     }
 
@@ -278,4 +281,12 @@ impl Endpoint {
         }
         error
     }
+}
+
+/// Explains a 404 from a route that every sync server has.
+fn at_wrong_path(refusal: Error, request: &Outgoing) -> Error {
+    refusal.context(format_args!(
+        "no gateway at {}; the server's URL must be the part before `/api/sync`, so check its path",
+        request.url
+    ))
 }

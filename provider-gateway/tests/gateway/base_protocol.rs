@@ -210,6 +210,13 @@ async fn a_stray_404_does_not_turn_a_gateway_into_a_base_server() {
     let server = Server::open().await;
     let astray = GatewayProvider::new(format!("{}/typo", server.url)).unwrap();
     assert_eq!(kind(astray.info().await), ErrorKind::NotFound);
+
+    let elsewhere = GatewayProvider::new(host(Router::new()).await).unwrap();
+    for client in [astray, elsewhere] {
+        let pull = client.pull(PullRequest::new(Scope::new("w"), 0)).await;
+        let error = pull.unwrap_err();
+        assert!(error.to_string().contains("check its path"), "{error}");
+    }
 }
 
 #[tokio::test]
