@@ -6,13 +6,16 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use synclane_core::storage::PushBudget;
 use synclane_core::{
-    Authority, Compaction, CursorReport, Error, ErrorKind, Health, Limits, Membership, OpResult,
-    Operation, OperationKind, Page, PageStream, ProviderInfo, PullRequest, PushRequest,
+    Authority, Capability, Compaction, CursorReport, Error, ErrorKind, Health, Limits, Membership,
+    OpResult, Operation, OperationKind, Page, PageStream, ProviderInfo, PullRequest, PushRequest,
     PushResponse, Result, RuleStore, Schema, Scope, SyncProvider, UserId, Version,
 };
 
 use crate::connector::Connector;
 use crate::subscription::{self, Head};
+
+const LACKS_DELTAS: &str =
+    "the deployed Convex functions cannot change counters and sets; upgrade and deploy them";
 
 /// A Convex deployment that has Synclane's functions. It declares the capabilities that
 /// the deployed functions report, and the current ones have them all.
@@ -50,7 +53,7 @@ struct PushArgs<'a> {
     /// The functions take this only from a server.
     authority: Authority,
     schema: Option<&'a Schema>,
-    /// The errors from this process's validators, by the index of the operation.
+    /// Reasons to reject operations, by their index. See [`refusal`].
     refusals: BTreeMap<usize, String>,
 }
 
@@ -73,9 +76,10 @@ struct PushStep {
 #[async_trait]
 impl SyncProvider for ConvexProvider {
     #[tracing::instrument(level = "debug", skip_all, fields(workspace = ?request.scope.workspace, ops = request.ops.len()))]
-    async fn push(&self, request: PushRequest) -> Result<PushResponse> {
+    async fn push(&self, mut request: PushRequest) -> Result<PushResponse> {
         let info = self.connector.session().await?.info.clone();
         info.limits.check_batch(&request)?;
+        fit_to_functions(&info, &mut request.ops)?;
         // Each step names the user, so the functions refuse it if another user has signed
         // in since the push began.
         let user = request.user.as_ref().or(info.user.as_ref());
@@ -91,7 +95,7 @@ impl SyncProvider for ConvexProvider {
             let all = request.ops.iter().zip(&mut results);
             let (ops, slots): (Vec<_>, Vec<_>) = all.filter(|(_, result)| result.is_none()).unzip();
             let refusals = (ops.iter().enumerate())
-                .filter_map(|(at, op)| Some((at, validation_error(validators?, &info.limits, op)?)))
+                .filter_map(|(at, op)| Some((at, refusal(validators, &info.limits, op)?)))
                 .collect();
             let batch = PushArgs {
                 scope,
@@ -184,6 +188,30 @@ impl SyncProvider for ConvexProvider {
     }
 }
 
+/// Keeps from older functions what they do not understand. Deltas fail the whole push, so that
+/// a device keeps its writes until the functions are upgraded.
+fn fit_to_functions(info: &ProviderInfo, ops: &mut [Operation]) -> Result<()> {
+    if info.has(Capability::Deltas) {
+        return Ok(());
+    }
+    if ops.iter().any(|op| !op.deltas.is_empty()) {
+        return Err(Error::new(ErrorKind::Unsupported, LACKS_DELTAS));
+    }
+    ops.iter_mut().for_each(|op| op.overrides.clear());
+    Ok(())
+}
+
+/// The reason for which the functions are to reject `op`, if there is one.
+///
+/// An operation with deltas always has one, which only functions that lack them heed. A deploy
+/// can bring those back while the socket stays open, and they would apply the rest of the patch.
+fn refusal(validators: Option<&Schema>, limits: &Limits, op: &Operation) -> Option<String> {
+    match op.deltas.is_empty() {
+        true => validation_error(validators?, limits, op),
+        false => Some(LACKS_DELTAS.into()),
+    }
+}
+
 /// Runs the schema's validator on a put, and returns its error message. Malformed payloads
 /// are skipped, because the functions reject those themselves.
 fn validation_error(schema: &Schema, limits: &Limits, op: &Operation) -> Option<String> {
@@ -212,5 +240,31 @@ fn check_step(ops: &[&Operation], step: &PushStep) -> Result<()> {
             ErrorKind::Protocol,
             "the results from Convex are not those of the batch",
         )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use synclane_core::{Delta, Mode, Patch, Stamp};
+
+    use super::*;
+
+    #[test]
+    fn older_functions_get_neither_deltas_nor_overrides() {
+        let patch = |patch| Operation::patch("notes", "k", patch, Stamp::new("d", "o", "h", 1));
+        let (plain, mut overriding) = (patch(Patch::default()), patch(Patch::default()));
+        overriding.overrides.push("title".into());
+        let counting =
+            patch(Patch::default().with_delta("n", Delta::counter("1".parse().unwrap())));
+        let older = ProviderInfo::new("convex", Mode::Direct);
+
+        let mut ops = [overriding, counting];
+        let error = fit_to_functions(&older, &mut ops).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Unsupported);
+        fit_to_functions(&older, &mut ops[..1]).unwrap();
+        assert_eq!(ops[0], plain);
+
+        let refusals = ops.map(|op| refusal(None, &older.limits, &op));
+        assert_eq!(refusals, [None, Some(LACKS_DELTAS.into())]);
     }
 }

@@ -27,6 +27,7 @@ const CAPABILITIES = [
   "replaced_writes",
   "safeguards",
   "realms",
+  "deltas",
 ];
 
 export type Functions = MaintenanceFunctions &

@@ -9,7 +9,7 @@ interface Vectors {
   schema: SyncSchema;
   cases: {
     name: string;
-    batches: { projectId?: string; userId?: string; ops: { payload?: string }[]; results: object[] }[];
+    batches: { projectId?: string; userId?: string; ops: { payload?: string; deltas?: string }[]; results: object[] }[];
     log: { payload?: string; opId?: string; hlc?: string }[];
     state: Record<string, string | null>;
   }[];
@@ -31,7 +31,7 @@ for (const { name, batches, log, state } of cases) {
   test(name, async () => {
     const backend = Backend.with({ schema });
     for (const { projectId, userId, ops, results } of batches) {
-      const texts = ops.map(({ payload, ...rest }) => jsonWithRawMembers(rest, { payload }));
+      const texts = ops.map(({ payload, deltas, ...rest }) => jsonWithRawMembers(rest, { payload, deltas }));
       const request = jsonWithRawMembers(
         { scope: { workspaceId: "w", projectId }, userId },
         { ops: `[${texts.join(",")}]` },

@@ -35,6 +35,24 @@ const VALUES: &[&str] = &[
     r#"{ "y": [2,{}], "x": 1 }"#,
 ];
 
+/// Some of these have as many digits as a counter holds, or more.
+const AMOUNTS: &[&str] = &[
+    "1",
+    "-1",
+    "0.10",
+    "-25E-3",
+    "1e+2",
+    "-0.0",
+    "9007199254740993",
+    "1e-38",
+    "1e-39",
+    "0e39",
+    "18e36",
+    "99999999999999999999999999999999999999",
+    "-9000000000000000000000000000000000000.5",
+    r#""1""#,
+];
+
 pub(crate) struct Generator {
     rng: Rng,
     sent: Vec<Operation>,
@@ -97,6 +115,9 @@ impl Generator {
         if self.one_in(4) {
             ops.extend(self.move_and_delete(ops.len()));
         }
+        if self.one_in(2) {
+            ops.extend(self.concurrent_deltas(ops.len()));
+        }
         PushRequest::new(self.scope(whole), ops).with_user(self.user())
     }
 
@@ -151,6 +172,61 @@ impl Generator {
         ops
     }
 
+    /// A record, and patches of its counter and its set by devices that saw few of each other's.
+    fn concurrent_deltas(&mut self, place: usize) -> Vec<Operation> {
+        let mut ops = Vec::from_iter((place..place + 6).map(|place| self.operation(place)));
+        let (table, key) = (self.pick(&["notes", "settings"]), self.pick(KEYS));
+        for (at, op) in ops.iter_mut().enumerate() {
+            let stamp = op.stamp.clone();
+            if at == 0 {
+                *op = Operation::put(table, key, self.payload(), stamp);
+                continue;
+            }
+            let plain = self.one_in(3).then(|| self.payload());
+            let mut patch = Operation::patch(table, key, Patch::new(plain, Vec::new()), stamp);
+            patch.on_conflict = op.on_conflict;
+            patch.base_version = Some((self.head + self.rng.u64(..8)).into());
+            self.add_deltas(&mut patch);
+            *op = patch;
+        }
+        ops
+    }
+
+    /// Most deltas go to the counter `n` or the set `s`. The others meet plain values.
+    fn add_deltas(&mut self, op: &mut Operation) {
+        for _ in 0..self.rng.u8(..3) {
+            let (field, mut delta) = match self.one_in(3) {
+                true => ("n", Delta::counter(self.pick(AMOUNTS).parse().unwrap())),
+                false => ("s", Delta::set(self.elements(), self.elements())),
+            };
+            if self.one_in(40) {
+                delta.add = Some("1".parse().unwrap());
+            }
+            let field = match self.one_in(8) {
+                true => self.pick(&["a", "__proto__", "～", "😀", "n", "s", "thread_id"]),
+                false => field,
+            };
+            op.deltas.insert(field.into(), delta);
+        }
+        if self.one_in(3) {
+            op.overrides = vec![self.pick(&["a", "b", "😀"]).into(), "～".into()];
+        }
+        if self.one_in(15) {
+            op.unset.push(self.pick(&["n", "s"]).into());
+        }
+    }
+
+    /// A large value makes a record forget who edited its sets.
+    fn elements(&mut self) -> Vec<Payload> {
+        let element = |_| match self.one_in(30) {
+            true => format!(r#""{}""#, "é".repeat(self.rng.usize(3900..4100))),
+            false => self.pick(VALUES).into(),
+        };
+        let texts = (0..3).map(element).collect::<Vec<_>>();
+        let some = texts.iter().take(self.rng.usize(..3));
+        some.map(|text| text.parse().unwrap()).collect()
+    }
+
     /// An `hlc` for the highest clock. There the server raises it, in a way that depends on
     /// its length and on how it ends.
     fn high_hlc(&mut self) -> String {
@@ -188,6 +264,14 @@ impl Generator {
                 Operation::patch(table, key, patch, stamp)
             }
         };
+        let odds_of_deltas = if op.kind == OperationKind::Patch {
+            2
+        } else {
+            60
+        };
+        if self.one_in(odds_of_deltas) {
+            self.add_deltas(&mut op);
+        }
         use ConflictPolicy::*;
         op.on_conflict = self
             .one_in(2)

@@ -155,6 +155,18 @@ impl RealmGenerator {
             1..8 => Operation::put(table, key, payload, stamp),
             _ => Operation::patch(table, key, Patch::new(Some(payload), Vec::new()), stamp),
         };
+        if op.kind == OperationKind::Patch && self.one_in(3) {
+            let one: Payload = "1".parse().unwrap();
+            let (field, delta) = match self.rng.u8(..4) {
+                0 => (
+                    self.pick(&["score", "user", "role", "list"]),
+                    Delta::counter(one),
+                ),
+                1 => ("tags", Delta::set(Vec::new(), vec![one])),
+                _ => ("tags", Delta::set(vec![one], Vec::new())),
+            };
+            op.deltas.insert(field.into(), delta);
+        }
         use ConflictPolicy::*;
         op.on_conflict = (self.one_in(4)).then(|| self.pick(&[ServerWins, ClientWins, Manual]));
         op.base_version = self.one_in(4).then(|| self.cursor().into());

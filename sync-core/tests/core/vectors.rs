@@ -90,7 +90,10 @@ async fn run(schema: &Schema, case: &Case) -> Result<(), String> {
 }
 
 fn operation(listed: &Value) -> Operation {
-    let mut op: Operation = serde_json::from_str(&listed.to_string()).unwrap();
+    let mut plain = listed.clone();
+    plain["deltas"] = json!({});
+    let mut op: Operation = serde_json::from_str(&plain.to_string()).unwrap();
+    op.deltas = serde_json::from_str(listed["deltas"].as_str().unwrap_or("{}")).unwrap();
     op.payload = listed["payload"].as_str().map(|text| text.parse().unwrap());
     op
 }

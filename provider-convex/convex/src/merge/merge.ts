@@ -1,12 +1,14 @@
 // The merge rule, as `synclane_core::merge` documents it. Both pass the same vectors.
 
-import { fieldsOf, haveSameField, joinFields, sameValue, withFieldsFrom } from "../model/json.js";
+import { applyDelta } from "../model/delta.js";
+import { type Fields, fieldsOf, haveSameField, joinFields, sameValue, withFieldsFrom } from "../model/json.js";
 import { MAX_CLOCK } from "../model/limits.js";
 import { sortedSet } from "../model/text.js";
 import type { Operation, ReplacedWrite, Stamp } from "../model/types.js";
 import { fieldWriters, isSameAuthor, lastChangeNotBy, lastPut, latestWrite, nextState, withWrite } from "./record.js";
 import type { State, Write } from "./record.js";
 import { knowledgeOf, replacedByDelete, replacedByEdit, replacedByRevival } from "./replaced.js";
+import { judgeDelta, type SetEdit } from "./sets.js";
 import { beats } from "./stamp.js";
 
 export interface Applied {
@@ -35,9 +37,9 @@ export function loseWholeOperation(op: Operation): Outcome {
   return lose(op, op.kind === "patch" ? patchedNames(op) : []);
 }
 
-/** The names of the fields that a patch sets or removes, sorted. */
+/** The names of the fields that a patch names in any way, sorted. */
 export function patchedNames(op: Operation): string[] {
-  return sortedSet([...fieldsOf(op.payload).keys(), ...op.unset]);
+  return sortedSet([...fieldsOf(op.payload).keys(), ...op.unset, ...op.deltas.keys()]);
 }
 
 function lose(op: Operation, lostFields: string[]): Outcome {
@@ -92,17 +94,47 @@ function patch(stored: State, op: Operation, write: Write): Outcome {
     if (isContested && !winsField(op, writer.stamp)) lost.push(name);
     else won.push(name);
   }
-  if (lost.length > 0 && (won.length === 0 || op.policy === "manual")) return lose(op, lost);
+  const hasLostAll = won.length === 0 && op.deltas.size === 0;
+  if (lost.length > 0 && (hasLostAll || op.policy === "manual")) return lose(op, lost);
 
   const after = withFieldsFrom(before, set, won);
+  const isChanged = (name: string) => !haveSameField(before, after, name);
+  const knowledge = { ...knowledgeOf(op, write, stored), overridden: new Set(op.overrides) };
+  const replaced = replacedByEdit(knowledge, stored, before, won.filter(isChanged));
+
+  // A set that is replaced whole has no edits to remember.
+  const remembered = (stored.history.sets ?? []).filter((edit) => !won.includes(edit.field));
+  const { edits, lostSets } = applyDeltas(op, write, after, remembered);
+  const written = sortedSet([...won, ...op.deltas.keys()]);
+
   const state = nextState(stored, joinFields(after), write);
-  const inherited = { ...state.history, put: lastPut(stored), writes: stored.history.writes };
+  const sets = edits.length > 0 ? edits : undefined;
+  const inherited = { ...state.history, put: lastPut(stored), writes: stored.history.writes, sets };
   // Fields keep the operation's own stamp and not a raised one, so that concurrent
   // patches settle the same way in any order of arrival.
-  state.history = withWrite(inherited, write, won, after);
-  const changedFields = won.filter((name) => !haveSameField(before, after, name));
-  const replaced = replacedByEdit(knowledgeOf(op, write, stored), stored, before, changedFields);
-  return { status: "applied", state, changedFields, lostFields: lost, replaced };
+  state.history = withWrite(inherited, write, written, after);
+  const [changedFields, lostFields] = [written.filter(isChanged), sortedSet([...lost, ...lostSets])];
+  return { status: "applied", state, changedFields, lostFields, replaced };
+}
+
+/** Changes `record` by the deltas of `op`. Gives the edits to remember, and the sets in which a value lost. */
+function applyDeltas(
+  op: Operation,
+  { version }: Write,
+  record: Fields,
+  edits: SetEdit[],
+): { edits: SetEdit[]; lostSets: string[] } {
+  const lostSets: string[] = [];
+  for (const [field, delta] of op.deltas) {
+    const judged = judgeDelta(edits, field, delta, { hlc: op.stamp.hlc, base: baseOf(op), version });
+    record.set(field, {
+      name: JSON.stringify(field),
+      value: applyDelta(field, judged.delta, record.get(field)?.value),
+    });
+    edits = judged.edits;
+    if (judged.hasLost) lostSets.push(field);
+  }
+  return { edits, lostSets };
 }
 
 function winsWholeRecord(stored: State, op: Operation, write: Write): boolean {

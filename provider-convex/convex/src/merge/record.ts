@@ -1,6 +1,7 @@
 import type { Fields } from "../model/json.js";
 import { byteLength, sortedSet } from "../model/text.js";
 import type { Change, RecordKey, Stamp } from "../model/types.js";
+import type { SetEdit } from "./sets.js";
 import { raisedAbove } from "./stamp.js";
 
 /**
@@ -34,6 +35,8 @@ export interface History {
   put?: Write;
   /** Oldest first. No field is named twice. */
   writes?: (Write & { fields: string[] })[];
+  /** The latest edits of the record's sets since the last put, oldest first. */
+  sets?: SetEdit[];
 }
 
 /** Who made a write: the device in its stamp, and the user who pushed it. */

@@ -15,6 +15,8 @@ const MOST_BYTES = 900 << 10;
 export interface Knowledge {
   author: Author;
   seen: number;
+  /** The fields of which they knew no write by others. */
+  overridden?: ReadonlySet<string>;
 }
 
 /** What the author of `op` knew of `stored`, which is the record that `op` names. */
@@ -32,12 +34,13 @@ export function replacedByEdit(
   fields: Fields,
   changed: string[],
 ): ReplacedWrite[] {
-  if (isUpToDate(knowledge, stored)) return [];
+  if (isUpToDate(knowledge, stored) && !knowledge.overridden?.size) return [];
   const writerOf = fieldWriters(stored, fields);
   const byVersion = new Map<number, ReplacedWrite>();
   for (const name of changed) {
     const write = writerOf(name);
-    if (!write || !isUnseen(knowledge, write)) continue;
+    const seen = knowledge.overridden?.has(name) ? 0 : knowledge.seen;
+    if (!write || !isUnseen({ ...knowledge, seen }, write)) continue;
     const replaced = byVersion.get(write.version) ?? withNoFields(write);
     (replaced.fields ??= []).push(name);
     byVersion.set(write.version, replaced);

@@ -114,6 +114,15 @@ export function sameValue(a: string | undefined, b: string | undefined): boolean
   return ours.size === theirs.size && [...ours.keys()].every((name) => haveSameField(ours, theirs, name));
 }
 
+/** A text that two JSON values share exactly if they are the same in the sense of `sameValue`. */
+export function canonical(json: string): string {
+  if (json.startsWith('"')) return json.includes("\\") ? JSON.stringify(unquote(json)) : json;
+  if (json.startsWith("[")) return `[${splitContainer(json).map(canonical).join(",")}]`;
+  if (!json.startsWith("{")) return json;
+  const members = Array.from(fieldsOf(json), ([name, { value }]) => `${JSON.stringify(name)}:${canonical(value)}`);
+  return `{${members.sort(compareText).join(",")}}`;
+}
+
 /** Finds the end and the nesting depth of the value that begins at `start`. */
 function scan(text: string, start: number): { end: number; depth: number } {
   let [at, open, depth] = [start, 0, 0];

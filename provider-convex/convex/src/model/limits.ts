@@ -1,3 +1,4 @@
+import { checkDelta, deltasSize } from "./delta.js";
 import { invalid, quoted, SyncError } from "./errors.js";
 import { depthOf, fieldsOf, repeatedName } from "./json.js";
 import { byteLength, isUnicode } from "./text.js";
@@ -58,6 +59,7 @@ export function checkOperation(op: Operation): void {
   checkId("groupId", op.group);
   checkId("projectId", op.project);
   if (op.kind === "patch") checkPatch(op);
+  if (op.deltas.size > 0) checkDeltas(op);
   if (op.kind !== "put") return;
   if (op.payload === undefined) throw invalid("a put needs a payload");
   checkPayload(op.payload);
@@ -73,6 +75,18 @@ function checkPatch({ payload, unset }: Operation): void {
   const set = fieldsOf(payload);
   const both = unset.find((name) => set.has(name));
   if (both !== undefined) throw invalid(`the patch both sets and unsets ${quoted(both)}`);
+}
+
+function checkDeltas({ kind, payload, unset, deltas }: Operation): void {
+  if (kind !== "patch") throw invalid("only a patch can have deltas");
+  checkAtMost("the list of deltas", deltasSize(deltas), 2 * LIMITS.payloadBytes, "bytes");
+  const both = [...fieldsOf(payload).keys(), ...unset].find((name) => deltas.has(name));
+  if (both !== undefined) throw invalid(`the patch has a delta for ${quoted(both)}, and also sets or unsets it`);
+  for (const [name, delta] of deltas) {
+    if (!isUnicode(name)) throw invalid("the field of a delta has an unpaired surrogate");
+    for (const values of [delta.insert, delta.remove]) checkPayload(`{${JSON.stringify(name)}:[${values.join(",")}]}`);
+    checkDelta(name, delta);
+  }
 }
 
 function checkPayload(payload: string): void {

@@ -1,10 +1,12 @@
 // Requests, in the JSON of Synclane's HTTP protocol.
 
 import type { Authority, Requester } from "./access.js";
+import type { Delta, Deltas } from "./delta.js";
 import { invalid } from "./errors.js";
 import { fieldsOf, splitContainer } from "./json.js";
 import { checkAtMost, checkId, checkTableName, LIMITS, MAX_BACKFILLS, MAX_SUBSCRIPTIONS } from "./limits.js";
 import { Reader } from "./reader.js";
+import { compareText } from "./text.js";
 import { type Operation, operationSize, POLICIES, ROLES, type Scope } from "./types.js";
 
 export interface PushRequest extends Requester {
@@ -60,7 +62,8 @@ export function readPush(request: Reader, text: string, requester: Requester): P
   const refusals = request.maybe("object", "refusals");
   const ops = list.map((value, at) => {
     const op = readOperation(new Reader(value, "an operation"), texts[at]);
-    const reason = refusals?.maybe("text", String(at));
+    // The Rust provider lists every operation with deltas, for the sake of older functions that would ignore those.
+    const reason = op.deltas.size > 0 ? undefined : refusals?.maybe("text", String(at));
     return reason === undefined ? op : { ...op, refusal: invalid(reason) };
   });
   const bytes = ops.reduce((sum, op) => sum + operationSize(op), 0);
@@ -76,6 +79,8 @@ export function readOperation(op: Reader, text: string | undefined): Operation {
     kind: op.oneOf("operation", ["put", "patch", "delete"]),
     payload: op.has("payload") ? fieldsOf(text).get("payload")?.value : undefined,
     unset: op.maybe("texts", "unset") ?? [],
+    deltas: op.has("deltas") ? readDeltas(op.object("deltas"), fieldsOf(text).get("deltas")?.value) : new Map(),
+    overrides: op.maybe("texts", "overrides") ?? [],
     stamp: {
       deviceId: stamp.text("deviceId"),
       opId: stamp.text("opId"),
@@ -88,6 +93,19 @@ export function readOperation(op: Reader, text: string | undefined): Operation {
     group: op.maybe("text", "groupId"),
     project: op.maybe("text", "projectId"),
   };
+}
+
+/** `text` is the JSON that `deltas` was parsed from, which has the values' exact text. */
+function readDeltas(deltas: Reader, text: string | undefined): Deltas {
+  const entries = Array.from(fieldsOf(text).values(), ({ name, value }): [string, Delta] => {
+    const field = JSON.parse(name) as string;
+    const [delta, members] = [deltas.object(field), fieldsOf(value)];
+    const values = (list: string) =>
+      delta.has(list) && delta.list(list).length > 0 ? splitContainer(members.get(list)?.value ?? "[]") : [];
+    const add = delta.has("add") ? members.get("add")?.value : undefined;
+    return [field, { add, insert: values("insert"), remove: values("remove") }];
+  });
+  return new Map(entries.sort(([a], [b]) => compareText(a, b)));
 }
 
 export function readPull(request: Reader, requester: Requester): PullRequest {

@@ -4,19 +4,33 @@ import { checkKey, checkTableName } from "./limits.js";
 import { Reader } from "./reader.js";
 import { type AccessRules, hasAnyRule, readRules, wrongKey } from "./rules.js";
 import { sortedSet } from "./text.js";
-import { idOf, POLICIES, type Policy } from "./types.js";
+import { idOf, type Operation, POLICIES, type Policy } from "./types.js";
 
-/** The part of a Synclane schema that concerns a backend, with the keys that the TOML has. */
+const MERGE_KINDS = ["counter", "set", "object", "text", "custom"] as const;
+
+/** A Synclane schema, with the keys that the TOML has. */
 export interface SyncSchema {
-  tables: Record<string, { references?: Record<string, string>; on_conflict?: Policy } & AccessRules>;
+  tables: Record<string, TableKeys & AccessRules>;
 }
 
-/** The keys of a table besides its access rules. The last two concern only devices. */
-const OTHER_KEYS = ["references", "on_conflict", "indexes", "priority"];
+interface TableKeys {
+  references?: Record<string, string>;
+  on_conflict?: Policy;
+  /** Whether the table's records stay on each device. The functions reject writes to it. */
+  local?: boolean;
+  /** How devices merge concurrent edits of each field. The functions apply a delta whether or not it is listed. */
+  merge?: Record<string, (typeof MERGE_KINDS)[number]>;
+  /** The fields that devices index for full-text search. */
+  search?: string[];
+}
+
+/** The keys of a table besides its access rules. The last four concern only devices. */
+const OTHER_KEYS = ["references", "on_conflict", "local", "indexes", "priority", "merge", "search"];
 
 interface Table {
   references: [field: string, parent: string][];
   policy?: Policy;
+  local?: true;
   rules: AccessRules;
 }
 
@@ -42,8 +56,8 @@ export class Schema {
     for (const [name] of tables) this.checkRealm(name);
     for (const [name] of tables) this.checkGrants(name);
 
-    const plain = tables.map(([name, { references, policy, rules }]) => {
-      return [name, { references: Object.fromEntries(references), on_conflict: policy, ...rules }] as const;
+    const plain = tables.map(([name, { references, policy, local, rules }]) => {
+      return [name, { references: Object.fromEntries(references), on_conflict: policy, local, ...rules }] as const;
     });
     this.text = JSON.stringify({ tables: Object.fromEntries(plain) });
     this.references = JSON.stringify(tables.flatMap(([name, table]) => table.references.map((to) => [name, ...to])));
@@ -67,18 +81,31 @@ export class Schema {
 
   /** The tables with their references and access rules, and nothing else. It is empty if there are no rules. */
   storedPart(): Schema {
-    return this.hasAccessRules ? this.mapTables((table) => ({ ...table, policy: undefined })) : new Schema();
+    return this.hasAccessRules ? this.mapTables(({ references, rules }) => ({ references, rules })) : new Schema();
   }
 
-  /** The tables and rules of `stored`, with this schema's policies. With none stored, its own with no rules. */
+  /** The tables and rules of `stored`, with this schema's other keys. With none stored, its own with no rules. */
   under(stored: Schema): Schema {
-    if (stored.hasAccessRules) return stored.mapTables((table, name) => ({ ...table, policy: this.policy(name) }));
+    if (stored.hasAccessRules) {
+      return stored.mapTables(({ references, rules }, name) => ({ ...this.tables.get(name), references, rules }));
+    }
     return this.hasAccessRules ? this.mapTables((table) => ({ ...table, rules: {} })) : this;
   }
 
   checkTable(name: string): void {
     if (this.tables.size > 0 && !this.tables.has(name)) {
       throw invalid(`the table ${quoted(name)} is not in the schema`);
+    }
+  }
+
+  /** Refuses an operation for a table that never syncs, and deltas that the table cannot take. */
+  checkSent({ table: name, deltas }: Operation): void {
+    this.checkTable(name);
+    const table = this.tables.get(name);
+    if (table?.local) throw invalid(`the table ${name} is local to each device`);
+    const field = table && [...deltas.keys()].find((field) => placesBy(table, field));
+    if (field !== undefined) {
+      throw invalid(`the field ${quoted(field)} holds a reference, a user or a role, and takes no delta`);
     }
   }
 
@@ -184,6 +211,32 @@ function parentField({ realm }: AccessRules): string | undefined {
   return typeof realm === "object" && "parent" in realm ? realm.parent : undefined;
 }
 
+/** Whether `field` says where a record belongs or who may use it. */
+function placesBy({ references, rules: { realm, author, grants = [] } }: Table, field: string): boolean {
+  return [
+    ...references.map(([name]) => name),
+    ...grants.flatMap((grant) => [grant.user, grant.members_if, grant.role_field]),
+    typeof realm === "object" && "user" in realm ? realm.user : undefined,
+    author,
+  ].includes(field);
+}
+
+/** Checks the keys `merge` and `local` of the table `name`, which was read from `keys`. */
+function checkDeviceKeys(tables: ReadonlyMap<string, Table>, name: string, table: Table, keys: Reader): void {
+  const merge = keys.maybe("object", "merge") ?? new Reader({}, "merge");
+  for (const field of sortedSet(merge.names())) {
+    merge.oneOf(field, MERGE_KINDS);
+    if (placesBy(table, field)) {
+      throw wrongKey(name, "merge", `names ${quoted(field)}, which holds a reference, a user or a role`);
+    }
+  }
+  if (table.local && (table.references.length > 0 || merge.names().length > 0 || hasAnyRule(table.rules))) {
+    throw wrongKey(name, "local", "rules out references, merging and access rules");
+  }
+  const toLocal = table.references.find(([, parent]) => tables.get(parent)?.local);
+  if (toLocal) throw wrongKey(name, "references", `names the local table ${toLocal[1]}`);
+}
+
 function readTables(schema: Reader | undefined): Map<string, Table> {
   const given = schema?.maybe("object", "tables") ?? new Reader({}, "tables");
   const tables = new Map<string, Table>();
@@ -197,8 +250,10 @@ function readTables(schema: Reader | undefined): Map<string, Table> {
       throw invalid(`the field ${quoted(field)} of ${name} refers to ${quoted(parent)}, which is not in the schema`);
     });
     const policy = table.has("on_conflict") ? table.oneOf("on_conflict", POLICIES) : undefined;
-    tables.set(name, { references, policy, rules: readRules(name, table) });
+    const local = table.maybe("flag", "local") ? true : undefined;
+    tables.set(name, { references, policy, local, rules: readRules(name, table) });
   }
+  for (const [name, table] of tables) checkDeviceKeys(tables, name, table, given.object(name));
   // A misspelled rule would leave its table open. A schema with no rules has always been allowed other keys.
   for (const [name, { rules }] of [...tables.values()].some((table) => hasAnyRule(table.rules)) ? tables : []) {
     const keys = given.object(name).names();

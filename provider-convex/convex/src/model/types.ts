@@ -1,3 +1,4 @@
+import { type Deltas, deltasSize } from "./delta.js";
 import type { ErrorCode, SyncError } from "./errors.js";
 import { jsonWithRawMembers } from "./json.js";
 import { byteLength, escapedLength } from "./text.js";
@@ -32,6 +33,9 @@ export interface Operation extends RecordKey {
   /** JSON text. */
   payload?: string;
   unset: string[];
+  deltas: Deltas;
+  /** The fields in which a patch overrides an edit that its device saw only after the patch was written. */
+  overrides: string[];
   stamp: Stamp;
   /** The version of the live record that the author saw. Zero or absent if there was none. */
   baseVersion?: number;
@@ -118,7 +122,7 @@ export function scopeCovers(scope: Pick<Scope, "project">, project: string | und
 
 /** The size that an operation counts toward the byte limit of a batch. */
 export function operationSize(op: Operation): number {
-  return 128 + sharedSize(op) + namesSize(op.unset);
+  return 128 + sharedSize(op) + namesSize(op.unset) + namesSize(op.overrides) + deltasSize(op.deltas);
 }
 
 /** The size that a change counts toward the byte limit of a page. It is at least the length of its JSON. */

@@ -19,7 +19,7 @@ export function splitIntoUnits({ scope, ops }: PushRequest, schema: Schema, isCo
     op.project ??= scope.project;
     const refusal = catchRefusal(() => {
       checkOperation(op);
-      if (!isCopy) schema.checkTable(op.table);
+      if (!isCopy) schema.checkSent(op);
       return scopeCovers(scope, op.project) ? undefined : outsideScope(idOf(op));
     });
     op.refusal = refusal ?? op.refusal;

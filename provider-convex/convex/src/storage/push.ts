@@ -95,7 +95,9 @@ async function judge(
     try {
       const ahead = isFirst || loader.hasLoaded(unit[0]) ? [] : units.slice(at + 1, at + READ_AHEAD);
       await loader.loadOperations([...unit, ...ahead.flatMap((next) => (next.length === 1 ? next : []))]);
-      const names = unit.map((op) => (op.kind === "patch" ? (op.payload ?? "") + JSON.stringify(op.unset) : ""));
+      const names = unit.map((op) =>
+        op.kind === "patch" ? (op.payload ?? "") + JSON.stringify([op.unset, [...op.deltas.keys()]]) : "",
+      );
       const bytesWritten = unit.length * RECEIPT_BYTES + byteLength(names.join(""));
       loader.budget.spend({ documentsWritten: unit.length, bytesWritten });
       if (permits.member) await loader.loadRoles(unit, permits.member.user);
