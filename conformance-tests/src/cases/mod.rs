@@ -9,6 +9,7 @@ use crate::guarantee::Guarantee;
 mod list;
 
 mod cascade;
+mod deltas;
 mod durable;
 mod each_its_own;
 mod everything_permitted;
@@ -82,6 +83,10 @@ const GUARANTEES: &[(Guarantee, &[(&str, Run)])] = &[
     (
         Guarantee::new("P21", "Safeguards").declared_by(Capability::Safeguards),
         safeguards::CASES,
+    ),
+    (
+        Guarantee::new("P22", "Deltas").declared_by(Capability::Deltas),
+        deltas::CASES,
     ),
     (Guarantee::new("M", "Membership"), membership::CASES),
 ];

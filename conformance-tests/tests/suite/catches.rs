@@ -115,6 +115,20 @@ catches! {
         => "p21_safeguards::devices_go_with_their_member" at "and no further";
     waits_for_devices_below_the_horizon: WaitsForDevicesBelowTheHorizon
         => "p21_safeguards::a_device_below_the_horizon_holds_up_no_compaction" at "and no further";
+    deltas_dropped: DeltasDropped
+        => "p22_deltas::increments_add_up_under_every_policy" at "every increment counts";
+    counters_loaded_before_locking: LoadsBeforeLocking
+        => "p22_deltas::concurrent_increments_add_up" at "every increment counts";
+    amounts_through_f64: AmountsThroughF64
+        => "p22_deltas::sums_are_exact" at "keeps every digit";
+    no_receipts_for_deltas: NoReceiptsForDeltas
+        => "p22_deltas::a_repeat_counts_once" at "adds nothing";
+    set_edits_in_order_of_arrival: SetEditsInOrderOfArrival
+        => "p22_deltas::the_later_edit_of_one_value_holds" at "in either order";
+    increment_judged_apart_from_its_group: GroupsIgnoredOnPush
+        => "p22_deltas::a_group_that_is_held_back_adds_nothing" at "outside the groups";
+    overrides_dropped: OverridesDropped
+        => "p22_deltas::only_an_override_lists_a_replaced_write" at "an overridden write is listed";
     members_shared_across_workspaces: MembersSharedAcrossWorkspaces
         => "membership::members_belong_to_their_workspace" at "no role in another workspace";
 }

@@ -6,7 +6,7 @@ use std::{fs::File, sync::Arc, time::Duration};
 use redb::{Database, MultimapTableDefinition, TableDefinition, backends::FileBackend};
 use redb::{ReadableDatabase, ReadableMultimapTable, ReadableTable};
 use serde_json::{from_str, to_string};
-use synclane::Capability::{Cascade, Groups, HistoryCheck, Patch};
+use synclane::Capability::{Cascade, Deltas, Groups, HistoryCheck, Patch};
 use synclane::storage::{Commit, Heads, PageBuilder, Planner, Rules};
 use synclane::{Error, ErrorKind, Mode, Page, PageStream, ProviderInfo, PullRequest, PushRequest};
 use synclane::{PushResponse, RecordKey, Result, Schema, SyncProvider, SystemClock, Timestamp};
@@ -151,7 +151,7 @@ impl SyncProvider for Redb {
 
     async fn info(&self) -> Result<ProviderInfo> {
         let info = ProviderInfo::new("redb", Mode::Direct);
-        Ok(info.with_capabilities([Patch, Groups, Cascade, HistoryCheck]))
+        Ok(info.with_capabilities([Patch, Groups, Cascade, HistoryCheck, Deltas]))
     }
 }
 

@@ -75,6 +75,15 @@ pub(crate) enum Bug {
     DevicesOutliveTheirMember,
     /// Compaction waits for a device that has to scan in any case.
     WaitsForDevicesBelowTheHorizon,
+    /// The wire type has no `deltas`.
+    DeltasDropped,
+    AmountsThroughF64,
+    /// A receipt is kept only for an operation without deltas.
+    NoReceiptsForDeltas,
+    /// Of two edits of one value of a set, the one that arrives last holds.
+    SetEditsInOrderOfArrival,
+    /// The wire type has no `overrides`.
+    OverridesDropped,
     PushHangs,
     PushPanics,
 }
@@ -137,7 +146,11 @@ impl Faulty {
 }
 
 pub(crate) fn capabilities() -> Vec<Capability> {
-    let newer = [Capability::ReplacedWrites, Capability::Safeguards];
+    let newer = [
+        Capability::ReplacedWrites,
+        Capability::Safeguards,
+        Capability::Deltas,
+    ];
     Capability::STANDARD.into_iter().chain(newer).collect()
 }
 

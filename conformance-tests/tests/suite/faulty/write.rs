@@ -32,6 +32,14 @@ impl Faulty {
             request.scope.project = None;
         }
 
+        if self.bug == Bug::NoReceiptsForDeltas {
+            self.with(&id, |workspace| {
+                for op in request.ops.iter().filter(|op| !op.deltas.is_empty()) {
+                    workspace.receipts.remove(&op.stamp.op_id);
+                }
+            });
+        }
+
         let mut planner = Planner::new(&rules, request)?;
         if self.bug == Bug::OperationIdsSharedAcrossWorkspaces {
             let disk = self.disk.lock();
@@ -83,6 +91,16 @@ impl Faulty {
                     .payload
                     .take()
                     .map(|json| json.without_repeated_names().unwrap())
+            }
+            (Bug::DeltasDropped, _) => op.deltas.clear(),
+            (Bug::OverridesDropped, _) => op.overrides.clear(),
+            (Bug::AmountsThroughF64, _) => {
+                for amount in op.deltas.values_mut().flat_map(|delta| &mut delta.add) {
+                    *amount = Payload::encode(&amount.decode::<f64>().unwrap()).unwrap();
+                }
+            }
+            (Bug::SetEditsInOrderOfArrival, _) if !op.deltas.is_empty() => {
+                op.base_version = Some(u64::MAX.into())
             }
             (Bug::GroupsIgnoredOnPush, _) => op.group = None,
             (Bug::PushIgnoresTheScopesProject, _) => {

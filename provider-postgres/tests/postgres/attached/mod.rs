@@ -3,6 +3,7 @@
 mod bounds;
 mod capture;
 mod columns;
+mod deltas;
 mod losses;
 mod push;
 mod race;
