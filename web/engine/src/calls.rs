@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use synclane_client::binding::{self, Mutation, WriteToken};
-use synclane_client::{Entry, Replica};
+use synclane_client::{Entry, Replica, key_between};
 use synclane_core::{RecordKey, Result};
 
 use crate::host::Host;
@@ -26,6 +26,10 @@ pub(crate) async fn call(
         "preview" => return text(&binding::preview(replica, parse(arguments)?).await?),
         "settled" => return settled(replica, parse(arguments)?).await,
         "sortKey" => return text(&replica.sort_key().await?),
+        "keyBetween" => {
+            let Neighbours { before, after } = parse(arguments)?;
+            return text(&key_between(before.as_deref(), after.as_deref())?);
+        }
         "sync" => return text(&replica.sync(&provider()?).await?),
         "verify" => return text(&replica.verify(&provider()?).await?),
         "repair" => return text(&replica.repair(&provider()?).await?),
@@ -41,6 +45,13 @@ pub(crate) async fn call(
         _ => return Ok(reads::read(replica, method, arguments).await?.0),
     }
     text(&())
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Neighbours {
+    before: Option<String>,
+    after: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -1,7 +1,7 @@
 //! The methods that only read. Each can be called, or subscribed to.
 
 use serde::{Deserialize, Serialize};
-use synclane_client::{EntryFilter, EntryId, EntryState, LocalId, Replica, Status};
+use synclane_client::{EntryFilter, EntryId, EntryState, LocalId, Replica, Status, Summary};
 use synclane_core::{DeviceId, Error, ErrorKind, Payload, Result, Schema, UserId, WorkspaceId};
 
 use crate::json::{parse, text};
@@ -21,6 +21,7 @@ arguments! {
     Get { table: String, key: String }
     List { table: String, after: Option<String>, limit: Option<u64> }
     Query { sql: String, params: Option<Vec<String>> }
+    Search { table: String, text: String, limit: u64 }
     CanPut { table: String, key: String, value: String }
     Setting { name: String }
     ServerId { local_id: LocalId }
@@ -61,9 +62,16 @@ pub(crate) async fn read(
             );
             let records = collection.list_after(&after, at_most(limit)).await?;
             tables = Some(vec![table]);
-            text(&Vec::from_iter(
-                records.iter().map(|(key, record)| (key, record.as_str())),
-            ))
+            records_text(&records)
+        }
+        "search" => {
+            let search: Search = parse(arguments)?;
+            let collection = replica.collection::<Payload>(&search.table);
+            let records = collection
+                .search(&search.text, at_most(Some(search.limit)))
+                .await?;
+            tables = Some(vec![search.table]);
+            records_text(&records)
         }
         "query" => {
             let Query { sql, params } = parse(arguments)?;
@@ -99,6 +107,7 @@ pub(crate) async fn read(
                 lag: status.lag(),
                 is_synced: status.is_synced(),
                 needs_decision: status.needs_decision(),
+                summary: status.summary(),
                 status,
             })
         }
@@ -144,6 +153,12 @@ pub(crate) async fn read(
         )),
     };
     Ok((result?, tables))
+}
+
+fn records_text(records: &[(String, Payload)]) -> Result<String> {
+    text(&Vec::from_iter(
+        records.iter().map(|(key, record)| (key, record.as_str())),
+    ))
 }
 
 /// A `usize` has 32 bits here, and JavaScript's numbers go higher.
@@ -212,4 +227,5 @@ struct FullStatus {
     lag: u64,
     is_synced: bool,
     needs_decision: bool,
+    summary: Summary,
 }

@@ -10,8 +10,18 @@ export type { Collection, Keyed, PatchOptions } from "./page/collection.js";
 export type { Live, LiveResult } from "./page/live.js";
 export type { MissingRecords } from "./page/missing.js";
 export type { Outbox } from "./page/outbox.js";
-export type { Query } from "./page/query.js";
+export type { Query, QueryOptions } from "./page/query.js";
 export type { Replica, Resolution } from "./page/replica.js";
 export type { Transaction } from "./page/transaction.js";
 export { table } from "./schema.js";
-export type { AnySchema, Grant, InputOf, RecordOf, Schema, Table, TableOptions, Validator } from "./schema.js";
+export type {
+  AnySchema,
+  Grant,
+  InputOf,
+  MergeFunction,
+  RecordOf,
+  Schema,
+  Table,
+  TableOptions,
+  Validator,
+} from "./schema.js";

@@ -67,12 +67,23 @@ export type Handle = { entries: number[]; token: unknown };
 export type Rows = { columns: string[]; rows: Text[] };
 export type Records = [key: string, value: Text][];
 
+/** The input of a merge function, and once the page has run it, the result or why there is none. */
+export interface MergeQuestion {
+  table: string;
+  field: string;
+  values: [base: Text | null, mine: Text | null, theirs: Text | null];
+  merged: Text | null;
+  error: string | null;
+}
+
 /** The methods that are safe to repeat. */
 export interface Calls {
   info: [None, { workspace: string; device: string; user: string | null }];
   tables: [None, string[]];
   get: [RecordKey, Text | null];
   list: [{ table: string } & model.KeyRange, Records];
+  search: [{ table: string; text: string; limit: number }, Records];
+  keyBetween: [{ before?: string | null; after?: string | null }, string];
   query: [{ sql: string; params: Text[] }, Rows];
   /** Runs the steps, reads a record or a table, and rolls back. */
   preview: [{ steps: Step[]; table: string; key?: string }, { seen: string; value?: Text | null; records?: Records }];
@@ -127,6 +138,8 @@ export interface Mutations {
   unsubscribe: [RecordKey & { linger: number }, null];
   acceptNewServer: [{ decision: "take_its_state" | "refill" }, null];
   resolve: [RecordKey & { resolution: "mine" | "theirs" | { merged: Text } }, null];
+  /** Merges the conflicts that wait for a function, as far as `answers` go. Gives the questions that are still open. */
+  merge: [{ answers: MergeQuestion[] }, MergeQuestion[]];
   "outbox.retry": [{ id: number }, null];
   "outbox.retryAll": [None, number];
   "outbox.discard": [{ id: number }, null];

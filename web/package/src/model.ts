@@ -73,10 +73,27 @@ export interface Status {
   readonly isSynced: boolean;
   /** Whether entries wait for the application to retry, discard or resolve them. */
   readonly needsDecision: boolean;
+  /** All of this as one state and one line of English, for an indicator. */
+  readonly summary: Summary;
   /** Where the replica is kept. One in `memory` is gone when the page is. */
   readonly storage: "opfs" | "memory";
   /** Whether the browser has promised not to evict the replica. See `Replica.persist`. */
   readonly persisted: boolean;
+}
+
+/** How sync stands, as an application can show it. */
+export interface Summary {
+  /** Of those that are true, the first. `synced` means connected, up to date, and with no write left to send. */
+  readonly state: "needs_attention" | "unauthorized" | "failing" | "offline" | "syncing" | "synced";
+  /** Such as "Offline, 3 changes waiting". */
+  readonly text: string;
+}
+
+/** A difference to a counter or a set. */
+export interface Delta {
+  readonly add?: number | bigint;
+  readonly insert?: readonly Json[];
+  readonly remove?: readonly Json[];
 }
 
 /** Why a replica reads the server's records from the start. */
@@ -113,6 +130,7 @@ export type Action =
       readonly key: string;
       readonly payload: JsonObject;
       readonly unset?: readonly string[];
+      readonly deltas?: Readonly<Record<string, Delta>>;
     }
   | { readonly operation: "delete"; readonly table: string; readonly key: string }
   | { readonly operation: "call"; readonly method: string; readonly path: string; readonly body?: Json };

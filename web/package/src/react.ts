@@ -73,8 +73,22 @@ export function useLive<T>(live: Live<T>): LiveResult<T> {
 }
 
 /** The rows of a `SELECT`. See `Replica.query`. `params` is compared by value. */
-export function useQuery<Row = unknown>(sql: string, params: readonly unknown[] = []): LiveResult<Row[]> {
-  return useWatch((replica) => replica.query<Row>(sql, params).watch(), [sql, params]);
+export function useQuery<Row = unknown>(
+  sql: string,
+  params: readonly unknown[] = [],
+  options?: synclane.QueryOptions,
+): LiveResult<Row[]> {
+  return useWatch((replica) => replica.query<Row>(sql, params, options).watch(), [sql, params, options]);
+}
+
+/** The records that have every word of `text`, best first. See `Collection.search`. */
+export function useSearch<Name extends TableName>(
+  table: Name,
+  text: string,
+  options?: { limit?: number },
+): LiveResult<synclane.Keyed<synclane.RecordOf<AppSchema[Name]>>[]>;
+export function useSearch(table: TableName, text: string, options?: { limit?: number }): LiveResult<unknown> {
+  return useWatch((replica) => replica.collection(table).watchSearch(text, options), [table, text, options]);
 }
 
 /** One record. Its data is `undefined` if there is none. */

@@ -2,7 +2,7 @@
 
 import { ignore } from "./async.js";
 import { invalid } from "./errors.js";
-import type { JsonObject } from "./json.js";
+import type { Json, JsonObject } from "./json.js";
 import type { ConflictPolicy, Role } from "./model.js";
 
 /** A validator of any library that implements Standard Schema, such as Zod, Valibot or ArkType. */
@@ -31,6 +31,12 @@ export interface TableOptions {
   onConflict?: ConflictPolicy;
   /** Higher leaves the outbox first. */
   priority?: number;
+  /** The top-level fields whose concurrent edits are merged, and how. */
+  merge?: Readonly<Record<string, "counter" | "set" | "object" | "text" | MergeFunction>>;
+  /** The top-level fields that `Collection.search` looks in. */
+  search?: readonly string[];
+  /** Whether its records stay in this browser. */
+  local?: boolean;
   /** Which realm each record is in: one of its own, that of a parent, or a user's private one. */
   realm?: "own" | { parent: string } | { user: string };
   /** The roles that each record gives in its realm. */
@@ -44,6 +50,12 @@ export interface TableOptions {
   /** The fields that only the server sets. */
   readOnly?: readonly string[];
 }
+
+/**
+ * Merges this device's value of a field with the server's, given the one that both started from. A value is `undefined`
+ * if the field is absent. It may run more than once. If it throws, the edit waits as a conflict with that reason.
+ */
+export type MergeFunction = (values: { base?: Json; mine?: Json; theirs?: Json }) => unknown;
 
 /** A role for the user whom a field names, or for every member while a field is true. */
 export type Grant = ({ user: string } | { membersIf: string }) &
@@ -94,9 +106,21 @@ export function engineSchema(schema: Schema): { tables: Record<string, object> }
       if (typeof declared !== "object" || declared === null || "~standard" in declared) {
         throw invalid(`the table "${name}" of the schema must be declared with table()`);
       }
-      const { grants, ...options } = declared as Table;
+      const { grants, merge, ...options } = declared as Table;
       const engineGrants = Array.isArray(grants) ? grants.map(inSnakeCase) : grants;
-      return [name, inSnakeCase({ ...options, grants: engineGrants, validator: undefined })];
+      const kinds = Object.entries(merge ?? {}).map(([field, how]) => [
+        field,
+        typeof how === "function" ? "custom" : how,
+      ]);
+      return [
+        name,
+        inSnakeCase({
+          ...options,
+          grants: engineGrants,
+          merge: Object.fromEntries(kinds) as object,
+          validator: undefined,
+        }),
+      ];
     });
   return { tables: Object.fromEntries(tables) };
 }

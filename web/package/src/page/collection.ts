@@ -61,14 +61,21 @@ export class Collection<T = JsonObject, Input = T> {
 
   /** Like `list`, now and whenever any of the records has changed. */
   watchAll(range?: KeyRange): Live<Keyed<T>[]> {
-    // No key has a NUL in it.
-    const keep = rowKeeper<Records[number], Keyed<T>>((record) => record.join("\0"));
     const args = { ...range, table: this.table };
-    return this.client.watch(
-      "list",
-      () => args,
-      (records) => keep(records, keyedOf<T>),
-    );
+    return this.client.watch("list", () => args, recordKeeper<T>());
+  }
+
+  /**
+   * The records whose `search` fields have every word of `text`, best first; by default up to 50. `text` is what a user
+   * typed, and never fails as syntax. A word also finds those that start with it, in any case and with any accents.
+   */
+  async search(text: string, { limit = SEARCH_LIMIT }: { limit?: number } = {}): Promise<Keyed<T>[]> {
+    return (await this.client.call("search", { table: this.table, text: wellFormed(text), limit })).map(keyedOf<T>);
+  }
+
+  /** Like `search`, now and whenever the result has changed. */
+  watchSearch(text: string, { limit = SEARCH_LIMIT }: { limit?: number } = {}): Live<Keyed<T>[]> {
+    return this.client.watch("search", () => ({ table: this.table, text: wellFormed(text), limit }), recordKeeper<T>());
   }
 
   /** Creates a record, or replaces it whole. To change one, prefer `update`, which merges with other devices' edits. */
@@ -137,6 +144,19 @@ export class Collection<T = JsonObject, Input = T> {
       }
     });
   }
+}
+
+const SEARCH_LIMIT = 50;
+
+/** Half of an emoji, as when a text is cut short, would be refused as bad Unicode. */
+function wellFormed(text: string): string {
+  return String(text).replace(/\p{Cs}/gu, " ");
+}
+
+function recordKeeper<T>(): (records: Records) => Keyed<T>[] {
+  // No key has a NUL in it.
+  const keep = rowKeeper<Records[number], Keyed<T>>((record) => record.join("\0"));
+  return (records) => keep(records, keyedOf<T>);
 }
 
 export function recordOf<T>(text: Text | null | undefined): T | undefined {

@@ -46,7 +46,11 @@ export function live<T>(start: (receiver: Receiver) => () => void, decode: (json
 
   const receiver: Receiver = {
     result(json, isPartial) {
-      if (last?.json !== json) last = { json, data: decode(json) };
+      try {
+        if (last?.json !== json) last = { json, data: decode(json) };
+      } catch (error) {
+        return receiver.error(toError(error));
+      }
       publish({ state: isPartial ? "partial" : "ready", data: last.data });
     },
     error: (error) => publish({ state: "error", error }),

@@ -5,6 +5,7 @@ import type { Schema } from "../schema.js";
 import { toError } from "../errors.js";
 import { Client } from "./client.js";
 import { Link } from "./link.js";
+import { serveMerges } from "./merges.js";
 import { Replica } from "./replica.js";
 
 /** Keeps the client's link attached to a server. It resolves once the link has ended and all is let go, or rejects. */
@@ -29,5 +30,6 @@ export async function openWith<S extends Schema>(
     link.end(toError(error));
     throw error;
   }
+  if (schema) serveMerges(client, schema);
   return new Replica(client, schema, closed);
 }

@@ -12,7 +12,7 @@ import { checkKey, recordText } from "./edits.js";
 import type { Live } from "./live.js";
 import { MissingRecords } from "./missing.js";
 import { Outbox } from "./outbox.js";
-import { Query } from "./query.js";
+import { Query, type QueryOptions } from "./query.js";
 import { objectKeeper } from "./rows.js";
 import { type TransactionBody, TransactionRunner } from "./transaction.js";
 
@@ -55,8 +55,8 @@ export class Replica<S extends Schema = AnySchema> {
    * A `SELECT` in SQLite's dialect, with values for its `?` parameters. Each table is a view with the columns `key` and
    * `payload`, and one for each field that the schema indexes or makes a reference.
    */
-  query<Row = unknown>(sql: string, params: readonly unknown[] = []): Query<Row> {
-    return new Query(this.#client, sql, params);
+  query<Row = unknown>(sql: string, params: readonly unknown[] = [], options: QueryOptions = {}): Query<Row> {
+    return new Query(this.#client, sql, params, options);
   }
 
   /**
@@ -87,6 +87,14 @@ export class Replica<S extends Schema = AnySchema> {
   /** A text that sorts after those of all writes seen so far. Stored in a field, it gives one order on every device. */
   sortKey(): Promise<string> {
     return this.#client.call("sortKey", {});
+  }
+
+  /**
+   * A key that sorts between two others, for a list that users put in order by hand. Leave out either at an end of the
+   * list. Compare such keys with `<` or in SQL, and not with `localeCompare`.
+   */
+  keyBetween(before?: string | null, after?: string | null): Promise<string> {
+    return this.#client.call("keyBetween", { before, after });
   }
 
   /** Queues a call to your own API in the outbox. */
