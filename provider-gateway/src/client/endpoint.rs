@@ -205,7 +205,13 @@ impl Endpoint {
         }
         let (response, _) = self.transport.send(&request).await?;
         if response.status() == StatusCode::NOT_FOUND && matches!(route, wire::PUSH | wire::PULL) {
-            return Err(at_wrong_path(self.refusal(response).await, &request));
+            // A gateway's own 404 here is its provider's, since it has answered `info`.
+            return Err(match self.refusal(response).await {
+                foreign if foreign.kind() == ErrorKind::Protocol => {
+                    at_wrong_path(foreign, &request)
+                }
+                own => own,
+            });
         }
         self.body(response, &request.counter).await
     }

@@ -143,12 +143,12 @@ pub enum Action {
         table: String,
         /// The record's key.
         key: String,
-        /// The fields to set.
+        /// The fields to set, as the application wrote them.
         payload: Payload,
         /// The fields to remove.
         #[serde(skip_serializing_if = "Vec::is_empty")]
         unset: Vec<String>,
-        /// The differences to counters and sets, by field.
+        /// For those that are counters and sets, the differences that are sent in their place.
         #[serde(skip_serializing_if = "BTreeMap::is_empty")]
         deltas: BTreeMap<String, Delta>,
     },

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 use synclane_core::{
-    Change, ConflictPolicy, DeviceId, ErrorCode, Operation, Payload, Result, Schema, Timestamp,
+    Change, ConflictPolicy, DeviceId, ErrorCode, Fields, Operation, Patch, Payload, Result, Schema,
+    Timestamp,
 };
 
 use super::merging;
@@ -179,6 +180,24 @@ impl OutboxEntry {
         }
     }
 
+    /// The fields that its `patch` sets, as the application wrote them: before any merge that
+    /// they lost in, and with plain values for counters and sets.
+    fn written_fields(&self, patch: &Patch) -> Result<Payload> {
+        let unmerged = (self.details.merge.as_ref()).and_then(|notes| notes.written.as_ref());
+        let before = self
+            .write
+            .before
+            .as_ref()
+            .filter(|_| self.write.has_deltas());
+        let after = before.map(|before| patch.apply_to(before)).transpose()?;
+        let mut summed = Fields::of_optional(after.as_ref())?;
+        summed.retain(|name| patch.deltas.contains_key(name));
+        match unmerged.or(patch.set.as_ref()) {
+            Some(set) if summed.is_empty() => Ok(set.clone()),
+            set => Patch::new(set.cloned(), Vec::new()).apply_to(&summed.to_payload()?),
+        }
+    }
+
     /// The entry as the application sees it.
     pub(crate) fn to_public(&self) -> Result<Entry> {
         let (table, key) = (self.write.key.table.clone(), self.write.key.key.clone());
@@ -191,10 +210,7 @@ impl OutboxEntry {
             Edit::Patch(patch) => Action::Patch {
                 table,
                 key,
-                payload: (self.details.merge.as_ref())
-                    .and_then(|notes| notes.written.clone())
-                    .or(patch.set)
-                    .map_or_else(|| Payload::parse("{}"), Ok)?,
+                payload: self.written_fields(&patch)?,
                 unset: patch.unset,
                 deltas: patch.deltas,
             },

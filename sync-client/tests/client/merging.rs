@@ -361,7 +361,10 @@ async fn a_value_of_the_wrong_type_is_refused_when_it_is_written() {
 #[tokio::test]
 async fn a_vote_waits_for_a_server_that_can_count_it() {
     let (world, a, _) = with_issue(json!({"votes": 0})).await;
-    vote(&a).await;
+    let write = patch(&a, json!({"votes": 1})).await;
+    let queued = json!(entry(&a, &write).await);
+    assert_eq!(queued["payload"], json!({"votes": 1}));
+    assert_eq!(queued["deltas"], json!({"votes": {"add": 1}}));
     issues(&a).put("other", &json!({})).await.unwrap();
     let old = world.line();
     old.set_info(ProviderInfo::new("old", Mode::Gateway).with_capabilities(Capability::STANDARD));

@@ -192,3 +192,34 @@ fn a_key_is_not_ignored_by_a_build_that_cannot_encrypt() {
     site.refuses(init, 1, "`encryption` feature");
     assert!(!site.path("a.db").exists());
 }
+
+#[test]
+fn the_schema_makes_fields_merge_and_searchable_and_keeps_a_table_local() {
+    let site = Site::new();
+    site.write(
+        "schema.toml",
+        "[tables.issues]\nsearch = ['title']\n\
+         merge = { votes = 'counter', labels = 'set', title = 'text' }\n\
+         [tables.pins]\nlocal = true",
+    );
+    site.init(&["a.db", "b.db"], "sqlite:server.db --schema schema.toml");
+    site.ok(r#"put --db a.db issues i {"votes":0,"labels":[],"title":"red-door"}"#);
+    site.ok("put --db a.db pins i {}");
+    site.sync(&["a.db", "b.db"]);
+    site.ok(r#"patch --db a.db issues i {"votes":1,"labels":["a"],"title":"grün-door"}"#);
+    site.ok(r#"patch --db b.db issues i {"votes":1,"labels":["b"],"title":"red-gate"}"#);
+    site.refuses(r#"patch --db b.db issues i {"votes":"1"}"#, 1, "a number");
+    assert_eq!(
+        site.status("b.db")["summary"]["text"],
+        "Not connected, 1 change waiting"
+    );
+    site.sync(&["a.db", "b.db", "a.db"]);
+
+    let both = json!({"votes": 2, "labels": ["a", "b"], "title": "grün-gate"});
+    let found = site.json("search --db a.db issues -GRUN,ga");
+    assert_eq!(found, [json!({"key": "i", "payload": both})]);
+    assert_eq!(site.ok("search --db b.db issues door"), "");
+    site.refuses("search --db a.db pins x", 1, "no `search` fields");
+    assert_eq!(site.ok("get --db a.db pins i"), "{}\n");
+    site.refuses("get --db b.db pins i", 1, "no record");
+}

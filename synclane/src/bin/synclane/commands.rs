@@ -66,6 +66,9 @@ pub(crate) enum Command {
         "synclane query --db a.db \"SELECT key, payload ->> 'title' AS title FROM notes\""
     ))]
     Query(replica::Query),
+    /// Find records by the words in the fields that the schema names under `search`
+    #[command(after_help = examples!("synclane search --db a.db notes 'cafe men'"))]
+    Search(replica::Search),
     /// Send the outbox and fetch what is new
     #[command(after_help = examples!(
         "synclane sync --db a.db",
@@ -207,6 +210,7 @@ impl Command {
             Self::Import(command) => command.run().await,
             Self::Export(command) => command.run().await,
             Self::Query(command) => command.run().await,
+            Self::Search(command) => command.run().await,
             Self::Sync(command) => command.run().await,
             Self::Subscribe(command) => command.run().await,
             Self::Unsubscribe(command) => command.run().await,

@@ -23,7 +23,7 @@ pub(crate) use self::init::Init;
 pub(crate) use self::inspect::Inspect;
 pub(crate) use self::missing::Missing;
 pub(crate) use self::outbox::{Outbox, Resolve};
-pub(crate) use self::read::{Export, Get, Query};
+pub(crate) use self::read::{Export, Get, Query, Search};
 pub(crate) use self::status::Status;
 pub(crate) use self::subscriptions::{Subscribe, Unsubscribe};
 pub(crate) use self::sync::Sync;

@@ -33,6 +33,41 @@ impl Get {
     }
 }
 
+#[derive(Args)]
+pub(crate) struct Search {
+    #[command(flatten)]
+    db: Db,
+    /// The table
+    table: String,
+    /// The words to find; each also finds those that start with it
+    #[arg(allow_hyphen_values = true)]
+    text: String,
+    /// How many records to print at most
+    #[arg(long, default_value_t = 50)]
+    limit: usize,
+}
+
+impl Search {
+    pub(crate) async fn run(self) -> CommandResult {
+        #[derive(Serialize)]
+        struct Found {
+            key: String,
+            payload: Payload,
+        }
+
+        let search = async |replica: &Replica| {
+            check_table(replica, &self.table)?;
+            let (records, mut output) = (replica.collection(&self.table), Output::new());
+            for (key, payload) in records.search(&self.text, self.limit).await? {
+                output.json(&Found { key, payload })?;
+            }
+            output.flush()?;
+            Ok(Outcome::Success)
+        };
+        self.db.with(search).await
+    }
+}
+
 /// Records read at a time. At the largest size of a record, that is 128 MiB.
 const PAGE: usize = 256;
 

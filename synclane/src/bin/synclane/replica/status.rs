@@ -1,6 +1,6 @@
 use clap::Args;
 use serde::Serialize;
-use synclane::{DeviceId, Filter, RealmSubscription, Replica, UserId, WorkspaceId};
+use synclane::{DeviceId, Filter, RealmSubscription, Replica, Summary, UserId, WorkspaceId};
 
 use super::{Db, remote};
 use crate::exit::{CommandResult, Outcome};
@@ -25,6 +25,7 @@ struct Report<'a> {
     user: Option<UserId>,
     filter: Filter,
     subscriptions: Vec<RealmSubscription>,
+    summary: Summary,
     #[serde(flatten)]
     status: synclane::Status,
 }
@@ -32,6 +33,7 @@ struct Report<'a> {
 impl Status {
     pub(crate) async fn run(self) -> CommandResult {
         let show = async |replica: &Replica| {
+            let status = replica.status().await?;
             let report = Report {
                 workspace: replica.workspace(),
                 device: replica.device(),
@@ -39,7 +41,8 @@ impl Status {
                 user: replica.user().await?,
                 filter: replica.filter().await?,
                 subscriptions: replica.subscriptions().await?,
-                status: replica.status().await?,
+                summary: status.summary(),
+                status,
             };
             match self.json {
                 true => print_json(&report)?,
@@ -62,6 +65,7 @@ impl Report<'_> {
             ("user", self.user.as_ref().map(UserId::to_string)),
             ("tables", tables.map(|tables| tables.join(", "))),
             ("project", filter.project.as_ref().map(ToString::to_string)),
+            ("summary", text(&self.summary)),
             ("connection", text(&status.connection)),
             (
                 "problem",
