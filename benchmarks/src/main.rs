@@ -50,6 +50,7 @@ enum Work {
     Growth,
     History,
     Realms,
+    Text,
     Browser,
 }
 
@@ -97,6 +98,7 @@ async fn main() -> anyhow::Result<()> {
             Work::Growth => work::growth::run(setup).await?,
             Work::History => work::sync::after_edits(setup).await?,
             Work::Realms => work::realms::run(setup).await?,
+            Work::Text => work::text::run(setup).await?,
             Work::Browser => work::browser::run(setup).await?,
         }
     }

@@ -7,6 +7,7 @@ pub(crate) mod latency;
 pub(crate) mod push;
 pub(crate) mod realms;
 pub(crate) mod sync;
+pub(crate) mod text;
 pub(crate) mod writes;
 
 use std::time::Instant;
