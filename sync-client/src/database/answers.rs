@@ -32,6 +32,10 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
         .results
         .iter()
         .any(|result| result.code != Some(ErrorCode::RateLimited));
+    // A server that defers work always judges the first unit. If that went back to the queue
+    // as well, the same batch would be sent for ever.
+    let is_deferred = |result: &OpResult| result.code == Some(ErrorCode::RateLimited);
+    let must_end = (batch.units.first()).filter(|_| response.results.iter().any(is_deferred));
     let (mut answered, mut contested) = (Answered::default(), Vec::new());
     for (id, result) in batch.entries.iter().zip(response.results) {
         let Some(mut entry) = entries::in_flight(w, *id)? else {
@@ -75,7 +79,7 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
             )?;
         } else if batch
             .first_waiting
-            .is_some_and(|waiting| waiting < entry.unit)
+            .is_some_and(|waiting| waiting < entry.unit) && must_end != Some(&entry.unit)
         {
             // It may need an entry that it overtook, so it is judged again in its turn.
             entries::set_state(w, &mut entry, pending)?;

@@ -225,3 +225,35 @@ async fn a_failed_delete_is_held_for_a_record_that_moved_under_it_meanwhile() {
     assert_eq!(world.state().await["messages/n"], under("t"));
     assert_eq!(entry(&a, &delete).await.state, EntryState::Failed);
 }
+
+/// The urgent write overtakes a message that waits for its thread, so its refusal would
+/// usually not be final.
+#[tokio::test]
+async fn an_urgent_write_that_is_refused_does_not_starve_the_writes_that_the_server_defers() {
+    let world = World::with_schema(chat());
+    let (a, line) = (world.device("a").await, world.line());
+    let table = |name| a.collection::<serde_json::Value>(name);
+    table("threads").put("t", &json!({})).await.unwrap();
+    let message = json!({"thread": "t"});
+    table("messages").put("m", &message).await.unwrap();
+    let urgent = table("threads").with_priority(1);
+    let refused = urgent.put("refused", &json!({})).await.unwrap();
+    line.on_push(async |server, request| {
+        if request.ops[0].key != "refused" {
+            return server.push(request).await;
+        }
+        let results = request.ops.into_iter().map(|op| {
+            let kind = match op.key.as_str() {
+                "refused" => ErrorKind::Forbidden,
+                _ => ErrorKind::RateLimited,
+            };
+            OpResult::rejected(op.stamp.op_id, &error(kind))
+        });
+        Ok(PushResponse::new(results.collect(), Version::ZERO))
+    });
+
+    soon(a.sync(&line)).await.unwrap();
+    assert_eq!(line.pushes()[0].ops.len(), 2);
+    assert_eq!(entry(&a, &refused).await.state, EntryState::Failed);
+    assert_eq!(world.state().await["messages/m"], message);
+}
