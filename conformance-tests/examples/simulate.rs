@@ -2,6 +2,7 @@
 //!
 //! ```sh
 //! cargo run --release -p synclane-conformance --example simulate -- memory 0..10000
+//! cargo run --release -p synclane-conformance --example simulate -- realms 0..10000
 //! cargo run --release -p synclane-conformance --example simulate -- plain 42
 //! ```
 
@@ -19,7 +20,7 @@ use synclane_conformance::simulation::Simulation;
 fn main() -> ExitCode {
     let args: Vec<_> = std::env::args().skip(1).collect();
     let Some((simulation, seeds)) = parse(&args) else {
-        eprintln!("usage: simulate memory|plain SEED|FROM..TO");
+        eprintln!("usage: simulate memory|realms|plain SEED|FROM..TO");
         return ExitCode::from(2);
     };
     let is_single = seeds.end - seeds.start == 1;
@@ -50,9 +51,10 @@ fn main() -> ExitCode {
 
 fn parse(args: &[String]) -> Option<(Simulation, Range<u64>)> {
     let [provider, seeds] = args else { return None };
-    let harness = match provider.as_str() {
-        "memory" => memory::harness(),
-        "plain" => plain::harness(),
+    let simulation = match provider.as_str() {
+        "memory" => Simulation::new(memory::harness()),
+        "realms" => Simulation::new(memory::harness()).with_realms(),
+        "plain" => Simulation::new(plain::harness()),
         _ => return None,
     };
     let seeds = match seeds.split_once("..") {
@@ -62,5 +64,5 @@ fn parse(args: &[String]) -> Option<(Simulation, Range<u64>)> {
             .ok()
             .and_then(|seed: u64| Some(seed..seed.checked_add(1)?))?,
     };
-    (!seeds.is_empty()).then(|| (Simulation::new(harness), seeds))
+    (!seeds.is_empty()).then_some((simulation, seeds))
 }

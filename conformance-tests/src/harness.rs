@@ -111,13 +111,20 @@ impl Harness {
         self
     }
 
-    /// Skips the cases of P17 to P19. They store access rules, which hold for all workspaces, so
-    /// they cannot run on a database that outlives its case.
+    /// Skips the cases of P17 to P19, and simulations with realms. They store access rules, which
+    /// hold for all workspaces, so they cannot run on a database that outlives its case.
     #[must_use]
     pub fn without_access_rules(mut self) -> Self {
         let reason = "the server's data is shared, so no case may store access rules";
         self.lacks_for_realms = Arc::new(OnceCell::from(Some(reason.to_owned())));
         self
+    }
+
+    /// Whether nothing is known that keeps a run from storing access rules on the backend.
+    #[cfg(feature = "simulation")]
+    pub(crate) fn may_store_access_rules(&self) -> bool {
+        let is_ruled_out = matches!(self.lacks_for_realms.get(), Some(Some(_)));
+        !is_ruled_out && !self.settings.was_running && self.tables.is_empty()
     }
 
     /// Fixes the seed of the random cases. By default it is that of the environment

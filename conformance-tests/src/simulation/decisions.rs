@@ -107,13 +107,15 @@ impl Device {
         self.replica.outbox().retry(entry.id).await?;
         self.say("retried", format_args!("#{}", entry.id));
         // To retry a delete that was held for its cascade is to say that it is meant.
-        let held = unit_of(entry, sight).filter(|it| it.code == Some(ErrorCode::Conflict));
+        let held = sight
+            .unit_of(entry)
+            .filter(|it| it.code == Some(ErrorCode::Conflict));
         (self.world.oracle.lock().devices[self.index].forced).extend(held.map(|it| it.id));
         Ok(())
     }
 
     async fn discard(&self, entry: &Entry, sight: &Sight) -> Checked {
-        let entries = unit_of(entry, sight);
+        let entries = sight.unit_of(entry);
         let is_logged = entries.clone().any(|entry| entry.version.is_some());
         match self.replica.outbox().discard(entry.id).await {
             Err(error) if error.kind() == ErrorKind::Invalid && is_logged => {
@@ -143,11 +145,4 @@ impl Device {
         (self.world.oracle.lock()).resolved(self.index, conflict, &resolution, sight);
         Ok(())
     }
-}
-
-/// `entry` and the other entries of its transaction.
-fn unit_of<'a>(entry: &'a Entry, sight: &'a Sight) -> impl Iterator<Item = &'a Entry> + Clone {
-    sight.entries.iter().filter(|other| {
-        other.id == entry.id || (other.group.is_some() && other.group == entry.group)
-    })
 }

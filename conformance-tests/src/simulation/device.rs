@@ -13,7 +13,7 @@ use tokio::task::{JoinSet, yield_now};
 use tokio::time::Instant;
 
 use super::network::{CALL_TIMEOUT, Link};
-use super::oracle::{DeviceState, Record, Sight};
+use super::oracle::{DeviceState, Record, Rights, Sight};
 use super::plan::pick;
 use super::violation::{Broken, Checked, Invariant};
 use super::world::World;
@@ -80,9 +80,13 @@ impl Device {
         path: PathBuf,
         clock: Arc<Clock>,
     ) -> Checked<Self> {
-        let replica = Replica::builder(path)
+        let mut builder = Replica::builder(path);
+        if let Some(user) = world.plan.user_of(index) {
+            builder = builder.with_user(user.name);
+        }
+        let replica = builder
             .with_workspace(&world.server.workspace)
-            .with_schema(crate::schema())
+            .with_schema(world.schema.clone())
             .with_clock(clock.clone())
             .with_call_timeout(CALL_TIMEOUT)
             .with_max_attempts(world.plan.max_attempts)
@@ -218,6 +222,22 @@ impl Device {
         self.act(async |sight| Ok(sight.clone())).await
     }
 
+    /// The subscriptions, and what the user may do with each record of `sight`.
+    pub(super) async fn rights(&self, sight: &Sight) -> Checked<Rights> {
+        let mut rights = Rights::default();
+        if self.world.plan.realms.is_none() {
+            return Ok(rights);
+        }
+        for subscription in self.replica.subscriptions().await? {
+            (rights.subscribed).insert(RecordKey::new(subscription.table, subscription.key));
+        }
+        for key in sight.records.keys() {
+            let table = self.replica.collection::<Record>(&key.table);
+            (rights.permissions).insert(key.clone(), table.permissions(&key.key).await?);
+        }
+        Ok(rights)
+    }
+
     pub(super) fn say(&self, kind: &'static str, what: impl std::fmt::Display) {
         self.world.say(Some(self.index), kind, what);
     }
@@ -250,6 +270,8 @@ async fn watch(world: Arc<World>, index: usize, replica: Replica) {
                 world.say(Some(index), kind, "");
             }
             Event::PushStarted { .. } | Event::Retry { .. } | Event::Statistics { .. } => {}
+            // Under realms only a settled replica is compared with the log, and looking is slow.
+            _ if world.plan.realms.is_some() => {}
             _ => world.note(look(&world, index, &replica).map(drop)),
         }
     }

@@ -12,10 +12,12 @@
 //!
 //! A run uses what the provider declares and what its [`Backend`](crate::Backend)
 //! offers: references with P14, compaction with P15, other servers with P16, restores with
-//! P16 and a backup, and a hostile member with P21.
+//! P16 and a backup, a hostile member with P21, and [realms](Simulation::with_realms) with P17
+//! to P19.
 
 // Each module uses only those that come after it here: run, settle, decisions, workload,
-// device, network, faults, operator, hostile, world, oracle, server, plan, violation, trace.
+// sharing, device, network, faults, operator, hostile, world, oracle, server, plan, users,
+// violation, trace.
 mod decisions;
 mod device;
 mod faults;
@@ -27,13 +29,16 @@ mod plan;
 mod run;
 mod server;
 mod settle;
+mod sharing;
 mod trace;
+mod users;
 mod violation;
 mod workload;
 mod world;
 
 use std::collections::BTreeMap;
 
+use self::run::Options;
 pub use self::trace::Trace;
 pub use self::violation::{Invariant, Violation};
 use crate::Harness;
@@ -42,19 +47,31 @@ use crate::Harness;
 #[derive(Clone, Debug)]
 pub struct Simulation {
     harness: Harness,
-    steps: usize,
+    options: Options,
 }
 
 impl Simulation {
     /// A simulation that starts a backend for each seed.
     pub fn new(harness: Harness) -> Self {
-        Self { harness, steps: 60 }
+        let options = Options {
+            steps: 60,
+            has_realms: false,
+        };
+        Self { harness, options }
     }
 
     /// Sets how many things users and operators do in a run. Sixty by default.
     #[must_use]
     pub fn with_steps(mut self, steps: usize) -> Self {
-        self.steps = steps;
+        self.options.steps = steps;
+        self
+    }
+
+    /// Runs every seed with realms: several users share, move and subscribe to records under a
+    /// schema with access rules. The provider must be a direct one that declares the capability.
+    #[must_use]
+    pub fn with_realms(mut self) -> Self {
+        self.options.has_realms = true;
         self
     }
 
@@ -64,11 +81,14 @@ impl Simulation {
     ///
     /// If it is called from async code.
     pub fn run(&self, seed: u64) -> Result<Trace, Box<Violation>> {
-        run::run(&self.harness, seed, self.steps)
+        run::run(&self.harness, seed, self.options).map(|passed| passed.trace)
     }
 
     /// Runs `seeds` as a test, or only that of the environment variable
     /// `SYNCLANE_SEED`. Gives the sum of their [`Trace::counts`].
+    ///
+    /// If the provider can run [with realms](Self::with_realms), the first seed and every
+    /// eighth after it also run that way.
     ///
     /// # Panics
     ///
@@ -79,10 +99,24 @@ impl Simulation {
             Err(_) => seeds.into_iter().collect(),
         };
         let mut counts = BTreeMap::new();
-        for seed in seeds {
-            let trace = self.run(seed).unwrap_or_else(|broken| panic!("{broken:#}"));
-            for (name, count) in trace.counts() {
+        let mut check = |seed, options| {
+            let passed = run::run(&self.harness, seed, options);
+            let passed = passed.unwrap_or_else(|broken| panic!("{broken:#}"));
+            for (name, count) in passed.trace.counts() {
                 *counts.entry(name).or_default() += count;
+            }
+            passed.suits_realms
+        };
+        for (place, seed) in seeds.into_iter().enumerate() {
+            let suits_realms = check(seed, self.options);
+            if suits_realms && !self.options.has_realms && place % 8 == 0 {
+                check(
+                    seed,
+                    Options {
+                        has_realms: true,
+                        ..self.options
+                    },
+                );
             }
         }
         counts

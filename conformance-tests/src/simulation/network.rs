@@ -8,9 +8,9 @@ use async_trait::async_trait;
 use futures_util::StreamExt;
 use parking_lot::Mutex;
 use synclane_core::{
-    Capabilities, Capability, CursorReport, Error, ErrorKind, OpResult, Operation, Page,
+    Authority, Capabilities, Capability, CursorReport, Error, ErrorKind, OpResult, Operation, Page,
     PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result, SyncProvider,
-    storage,
+    Version, storage,
 };
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -147,6 +147,10 @@ impl Link {
     /// The request as it reaches the server.
     fn forward(&self, mut request: PullRequest) -> PullRequest {
         request.scope.workspace = self.route().workspace();
+        if let Some(user) = self.world.plan.user_of(self.device) {
+            (request.user, request.authority) =
+                (Some(user.name.into()), Authority::Member(user.role));
+        }
         let limit = request.limit.min(self.world.plan.page_changes);
         request.with_limit(limit)
     }
@@ -218,8 +222,14 @@ impl Link {
                     }
                     break;
                 }
-                let page = pages.next()?;
-                world.say(device, "streamed", trace::page(&page));
+                let mut page = pages.next();
+                // A subscription may have read the page some time before it is asked for it.
+                let head = page.as_ref().ok().and_then(|page| page.head).unwrap_or(head);
+                if let Ok(page) = &page {
+                    world.say(device, "streamed", trace::page(page));
+                }
+                pass_on(world, self.device, &mut page, head);
+                let page = page?;
                 cursor = Some(page.next_cursor);
                 sleep(if self.goes_wrong() { self.up_to(CALL_TIMEOUT) } else { self.latency() }).await;
                 world.delivered.notify_waiters();
@@ -267,7 +277,10 @@ impl SyncProvider for Link {
             return self.silence().await;
         }
         request.scope.workspace = route.workspace();
-        if world.plan.hostile {
+        if let Some(user) = world.plan.user_of(device) {
+            (request.user, request.authority) =
+                (Some(user.name.into()), Authority::Member(user.role));
+        } else if world.plan.hostile {
             request.user.get_or_insert_with(|| HONEST_USER.into());
         }
         let serve = move |world: &World| match route.stand_in {
@@ -288,8 +301,14 @@ impl SyncProvider for Link {
         let (device, request, route) = (self.device, self.forward(request), self.route());
         let serve = move |world: &World| {
             let (cursor, scans, limit) = (request.cursor, request.latest_only, request.limit);
-            let page = world.ask(async |provider| provider.pull(request).await);
-            let changes = page.as_ref().map_or(0, |page| page.changes.len());
+            let mut page = world.ask(async |provider| provider.pull(request).await);
+            let changes = page.as_ref().map_or(0, |page| {
+                page.changes.len()
+                    + page
+                        .realms
+                        .as_ref()
+                        .map_or(0, |realms| realms.records.len())
+            });
             if limit > 1 && (world.plan.link_capacity).is_some_and(|most| changes > most) {
                 world.say(
                     Some(device),
@@ -307,6 +326,7 @@ impl SyncProvider for Link {
                 (page.as_ref()).map_or_else(|error| format!("{:?}", error.kind()), trace::page);
             let kind = if scans { "scanned" } else { "pulled" };
             world.say(Some(device), kind, format_args!("from v{cursor}: {told}"));
+            pass_on(world, device, &mut page, world.head());
             Ok(page)
         };
         let page = self.call("pull", serve).await?;
@@ -325,16 +345,39 @@ impl SyncProvider for Link {
     async fn info(&self) -> Result<ProviderInfo> {
         let mut info = self.world.server.info.clone();
         info.limits.batch_ops = info.limits.batch_ops.min(self.world.plan.batch_ops);
+        if let Some(user) = self.world.plan.user_of(self.device) {
+            info.user = Some(user.name.into());
+        }
         *self.greeted.lock() = self.route().changes;
         self.call("info", |_| Ok(info)).await
     }
 
     async fn report_cursor(&self, mut report: CursorReport) -> Result<()> {
         report.scope.workspace = self.route().workspace();
+        if let Some(user) = self.world.plan.user_of(self.device) {
+            report.user = Some(user.name.into());
+        }
         let serve =
             |world: &World| world.ask(async |provider| provider.report_cursor(report).await);
         self.call("report", serve).await
     }
+}
+
+/// Shows the oracle what was read for a user when the log ended at `head`, and adds their role
+/// in the workspace, as a gateway does.
+fn pass_on(world: &World, device: usize, page: &mut Result<Page>, head: Version) {
+    let Some(user) = world.plan.user_of(device) else {
+        return;
+    };
+    let checked = match page {
+        Ok(page) => {
+            page.role = Some(user.role);
+            world.trace.lock().count_realm_news(page);
+            world.oracle.lock().check_page(device, page, head)
+        }
+        Err(error) => (world.oracle.lock()).check_error(device, &format!("{error:#}"), &[]),
+    };
+    world.note(checked);
 }
 
 fn broke() -> Error {

@@ -4,14 +4,18 @@
 use fastrand::Rng;
 use synclane_core::{Capability, ConflictPolicy, ProjectId, ProviderInfo, RecordKey};
 
+use super::users::{REALM_TABLES, RealmPlan, User};
 use ConflictPolicy::{ClientWins, Lww, Manual, ServerWins};
 
-/// The references of the suite's schema: table, field, parent table.
-pub(super) const REFERENCES: [(&str, &str, &str); 4] = [
+/// The references of the suite's schema and of that with realms: table, field, parent table.
+pub(super) const REFERENCES: [(&str, &str, &str); 7] = [
     ("messages", "thread_id", "threads"),
     ("reactions", "message_id", "messages"),
     ("reactions", "folder_id", "folders"),
     ("folders", "parent_id", "folders"),
+    ("members", "list_id", "lists"),
+    ("todos", "list_id", "lists"),
+    ("comments", "todo_id", "todos"),
 ];
 
 pub(super) const LONGEST_TRANSACTION: u8 = 3;
@@ -48,6 +52,7 @@ pub(super) struct Plan {
     /// The server judges only the start of some batches, and asks for the rest again.
     pub(super) defers: bool,
     pub(super) hostile: bool,
+    pub(super) realms: Option<RealmPlan>,
 }
 
 /// The server that takes over for good.
@@ -121,7 +126,33 @@ impl Plan {
             firewall: rng.u8(..8) == 0,
             defers: rng.u8(..5) == 0,
             hostile: rng.u8(..5) == 0 && has(Capability::Safeguards),
+            realms: None,
         }
+    }
+
+    /// The same troubles of the network, the devices and the server, for several users.
+    pub(super) fn with_realms(self, realms: RealmPlan, rng: &mut Rng) -> Self {
+        Self {
+            devices: rng.usize(3..=4),
+            tables: &REALM_TABLES,
+            keys: self.keys + 1,
+            filters: false,
+            stand_ins: false,
+            blind_pushes: false,
+            moves_to: None,
+            file_backup: None,
+            hostile: false,
+            realms: Some(realms),
+            ..self
+        }
+    }
+
+    pub(super) fn user_of(&self, device: usize) -> Option<User> {
+        self.realms.map(|realms| realms.user_of(device))
+    }
+
+    pub(super) fn has_subscriptions(&self) -> bool {
+        self.realms.is_some_and(|realms| realms.on_demand)
     }
 
     pub(super) fn key(&self, rng: &mut Rng) -> RecordKey {

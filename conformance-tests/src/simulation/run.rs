@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
+use synclane_core::Schema;
 use tokio::runtime::Builder;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
@@ -16,24 +17,44 @@ use super::plan::{FileBackup, Plan, pick};
 use super::server::{Io, Server, fresh_workspace};
 use super::settle::settle;
 use super::trace::Trace;
-use super::violation::{Broken, Checked, Invariant, Violation};
+use super::users::RealmPlan;
+use super::violation::{Broken, Checked, Invariant, Violation, require};
 use super::world::{Route, World};
 use crate::{Backend, Harness, HarnessError};
 
-pub(super) fn run(harness: &Harness, seed: u64, steps: usize) -> Result<Trace, Box<Violation>> {
-    let mut trace = Trace::default();
-    match on_backend(harness, seed, steps, &mut trace) {
-        Ok(()) => Ok(trace),
+/// What a run is asked to be.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Options {
+    pub(super) steps: usize,
+    pub(super) has_realms: bool,
+}
+
+/// A run that kept every invariant.
+#[derive(Default)]
+pub(super) struct Passed {
+    pub(super) trace: Trace,
+    /// Whether the provider can also be run with realms.
+    pub(super) suits_realms: bool,
+}
+
+pub(super) fn run(
+    harness: &Harness,
+    seed: u64,
+    options: Options,
+) -> Result<Passed, Box<Violation>> {
+    let mut passed = Passed::default();
+    match on_backend(harness, seed, options, &mut passed) {
+        Ok(()) => Ok(passed),
         Err(Broken(invariant, detail)) => Err(Box::new(Violation {
             seed,
             invariant,
             detail,
-            trace,
+            trace: passed.trace,
         })),
     }
 }
 
-fn on_backend(harness: &Harness, seed: u64, steps: usize, trace: &mut Trace) -> Checked {
+fn on_backend(harness: &Harness, seed: u64, options: Options, passed: &mut Passed) -> Checked {
     let runtime = Builder::new_multi_thread()
         .worker_threads(1)
         .enable_all()
@@ -43,11 +64,24 @@ fn on_backend(harness: &Harness, seed: u64, steps: usize, trace: &mut Trace) -> 
         runtime: runtime.handle().clone(),
         timeout: harness.settings.timeout,
     };
-    let backend: Arc<dyn Backend> = io.wait((harness.start)(crate::schema()))??.into();
+    let mut rng = Rng::with_seed(seed);
+    let realms = options.has_realms.then(|| RealmPlan::draw(&mut rng));
+    let schema = realms.map_or_else(crate::schema, RealmPlan::schema);
+    let backend: Arc<dyn Backend> = io.wait((harness.start)(schema.clone()))??.into();
     let verdict = connect(&io, &backend).and_then(|server| {
         let mut provider = server.provider.lock().clone();
-        let verdict = simulate(server, seed, steps, |world| {
-            *trace = std::mem::take(&mut world.trace.lock());
+        passed.suits_realms = RealmPlan::suits(&server.info) && harness.may_store_access_rules();
+        require!(
+            Runs,
+            passed.suits_realms || realms.is_none(),
+            "a run with realms needs a direct provider that declares them and lets its caller name the user"
+        );
+        let mut plan = Plan::draw(&mut rng, &server.info);
+        if let Some(realms) = realms {
+            plan = plan.with_realms(realms, &mut rng);
+        }
+        let verdict = simulate(server, (plan, schema), rng, options.steps, |world| {
+            passed.trace = std::mem::take(&mut world.trace.lock());
             provider = world.server.provider.lock().clone();
         });
         match harness.settings.was_running {
@@ -76,7 +110,13 @@ fn connect(io: &Io, backend: &Arc<dyn Backend>) -> Checked<Server> {
     })
 }
 
-fn simulate(server: Server, seed: u64, steps: usize, keep: impl FnOnce(&World)) -> Checked {
+fn simulate(
+    server: Server,
+    (plan, schema): (Plan, Schema),
+    rng: Rng,
+    steps: usize,
+    keep: impl FnOnce(&World),
+) -> Checked {
     let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
     let folder = folder.map_err(HarnessError::from)?;
     let runtime = Builder::new_current_thread()
@@ -85,15 +125,14 @@ fn simulate(server: Server, seed: u64, steps: usize, keep: impl FnOnce(&World)) 
         .build();
     let runtime = runtime.map_err(HarnessError::from)?;
 
-    let mut rng = Rng::with_seed(seed);
-    let plan = Plan::draw(&mut rng, &server.info);
     let route = Route {
         home: server.workspace.clone(),
         stand_in: None,
         changes: 0,
     };
     let world = Arc::new(World {
-        oracle: Oracle::new(server.info.clone(), plan.devices).into(),
+        oracle: Oracle::new(server.info.clone(), plan.devices, plan.realms).into(),
+        schema,
         route: route.into(),
         plan,
         server,
@@ -117,11 +156,21 @@ fn simulate(server: Server, seed: u64, steps: usize, keep: impl FnOnce(&World)) 
 }
 
 async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
-    let mut devices = Vec::new();
-    for index in 0..world.plan.devices {
-        devices.push(Device::start(world, index, folder.join(format!("{index}.db"))).await?);
+    let (plan, mut devices) = (&world.plan, Vec::new());
+    if plan.realms.is_some() {
+        world.populate()?;
     }
-    let plan = &world.plan;
+    for index in 0..plan.devices {
+        let mut device = Device::start(world, index, folder.join(format!("{index}.db"))).await?;
+        if plan.has_subscriptions() {
+            device.change_subscription().await?;
+            device.change_subscription().await?;
+        }
+        if plan.realms.is_some() && !device.is_connected {
+            device.start_sync();
+        }
+        devices.push(device);
+    }
     let backup_at = world.draw(|rng| rng.usize(..=steps / 2));
     let move_at = world.draw(|rng| rng.usize(steps / 6..=steps * 3 / 4));
     let use_file_at = backup_at + 1 + world.draw(|rng| rng.usize(..=steps / 3));
@@ -155,7 +204,9 @@ async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
     let mut sights = Vec::new();
     devices.sort_by_key(|device| device.index);
     for device in &devices {
-        sights.push((device.index, device.sight().await?));
+        let sight = device.sight().await?;
+        let rights = device.rights(&sight).await?;
+        sights.push((device.index, sight, rights));
     }
     world.oracle.lock().audit(&sights)
 }
@@ -188,6 +239,8 @@ async fn take_step(world: &World, mut device: Device, has_backup: bool) -> Check
         55..61 if plan.compacts => world.compact()?,
         61..64 if has_backup => world.restore()?,
         64..70 if plan.stand_ins => world.toggle_stand_in()?,
+        64..70 if plan.has_subscriptions() => device.change_subscription().await?,
+        70..76 if plan.realms.is_some() => world.write_as_server(None)?,
         70..74 if plan.hostile => world.act_hostile()?,
         74..84 if device.accept_new_server().await? => {}
         84..90 if device.sight().await?.status.missing > 0 => {

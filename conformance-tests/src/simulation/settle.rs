@@ -30,7 +30,8 @@ pub(super) async fn settle(world: &World, devices: &mut [Device]) -> Checked {
         (troubles.last_arrival, troubles.firewalled.clone())
     };
     sleep_until(last_arrival.unwrap_or(world.began) + Duration::from_millis(1)).await;
-    if world.oracle.lock().history.was_cut() {
+    // Brief subscriptions end meanwhile.
+    if world.oracle.lock().history.was_cut() || world.plan.has_subscriptions() {
         let_all_pull(devices).await;
     }
     if let Some(key) = firewalled {
@@ -61,17 +62,19 @@ async fn wait_until(
     is_done: impl Fn(&Sight) -> bool,
 ) -> Checked {
     let began = Instant::now();
+    // Users give up after this many rounds. A forbidden write mostly stays forbidden.
+    let patience = if world.plan.realms.is_some() { 1 } else { 5 };
     for round in 1.. {
         let (mut unsettled, mut has_accepted) = (None, false);
         for device in devices.iter_mut() {
             let sight = device.sight().await?;
             let status = &sight.status;
-            has_accepted |= device.accept_new_server().await?;
+            has_accepted |= sight.has_unknown_server() && device.accept_new_server().await?;
             for _ in 0..sight.missing.len() {
-                device.decide_on_missing(round > 5).await?;
+                device.decide_on_missing(round > patience).await?;
             }
             for _ in 0..status.failed + status.conflicts {
-                device.decide(round > 5).await?;
+                device.decide(round > patience).await?;
             }
             if !is_done(&sight) || sight.has_unknown_server() || status.cursor != world.head() {
                 unsettled = Some((device.index, sight.status));

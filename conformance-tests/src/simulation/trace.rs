@@ -37,6 +37,15 @@ impl Trace {
     pub(super) fn count(&mut self, kind: &'static str) {
         *self.counts.entry(kind).or_default() += 1;
     }
+
+    pub(super) fn count_realm_news(&mut self, page: &Page) {
+        let Some(realms) = &page.realms else { return };
+        for change in &realms.access {
+            self.count(change.role.map_or("realm lost", |_| "role given"));
+        }
+        realms.evicted.iter().for_each(|_| self.count("evicted"));
+        realms.records.iter().for_each(|_| self.count("backfilled"));
+    }
 }
 
 impl fmt::Display for Trace {
@@ -61,6 +70,7 @@ pub(super) fn operation(op: &Operation, result: &OpResult) -> String {
     text.extend([" => ", result.status.as_str()]);
     text.extend(result.version.map(|version| format!(" v{version}")));
     text.extend(result.held_by.as_ref().map(|_| " (held back)"));
+    text.extend(result.code.map(|code| format!(" ({code})")));
     text.extend(result.lost_fields.iter().map(|name| format!(" -{name}")));
     text
 }
@@ -69,6 +79,7 @@ pub(super) fn change(change: &Change) -> String {
     let payload = change.live_payload().map_or("deleted", Payload::as_str);
     let (key, clock) = (change.record_key(), change.stamp.clock);
     let mut text = format!("v{} {key} {payload} clock {clock}", change.version);
+    text.extend(change.realm.as_ref().map(|realm| format!(" in {realm}")));
     for replaced in &change.replaced {
         let _ = write!(
             text,
@@ -86,5 +97,24 @@ pub(super) fn page(page: &Page) -> String {
     text.extend(page.has_more.then_some(", more"));
     let horizon = page.horizon.filter(|horizon| !horizon.is_zero());
     text.extend(horizon.map(|horizon| format!(", horizon v{horizon}")));
+    let Some(realms) = &page.realms else {
+        return text;
+    };
+    for it in &realms.access {
+        let _ = write!(text, ", {:?} in {} since v{}", it.role, it.realm, it.since);
+    }
+    for it in &realms.evicted {
+        let _ = write!(text, ", evicts {} at v{}", it.record_key(), it.version);
+    }
+    text.extend(
+        realms
+            .records
+            .iter()
+            .map(|it| format!(", state v{}", it.version)),
+    );
+    for it in &realms.backfilled {
+        let done = if it.done { ", done" } else { "" };
+        let _ = write!(text, ", filled {} to v{}{done}", it.realm, it.after);
+    }
     text
 }

@@ -39,6 +39,14 @@ pub enum Invariant {
     ReportsLosses,
     /// No member can freeze a record, or escape a conflict under another user's device id.
     ResistsMembers,
+    /// A settled replica holds just what its user may read and has subscribed to, and its
+    /// history keeps no values of evicted records.
+    HoldsWhatItMay,
+    /// No page, result or error tells a user of what they may not read at that moment. Of the
+    /// time before a grant they get only the current state.
+    LeaksNothing,
+    /// Every logged write was allowed to its user, and no allowed write is refused as forbidden.
+    JudgesWrites,
 }
 
 /// A run that broke an invariant. With `{:#}` it prints its trace too.

@@ -3,7 +3,9 @@
 
 use serde_json::Value;
 use synclane_client::{Collection, EntryId, Filter};
-use synclane_core::{Capability, ConflictPolicy, ErrorKind, Patch, Payload, RecordKey, Result};
+use synclane_core::{
+    Capability, ConflictPolicy, Error, ErrorKind, Patch, Payload, RecordKey, Result,
+};
 
 use super::device::Device;
 use super::oracle::{Edit, Record, Records, Sight, Write};
@@ -22,17 +24,19 @@ struct Intent {
 impl Device {
     pub(super) async fn write(&self) -> Checked {
         self.act(async |sight| {
-            let Some(key) = self.key_to_write(sight) else {
+            let Some((key, edit)) = self.choose(sight, &[]) else {
                 return Ok(());
             };
-            let intent = self.intend(sight.records.get(&key).cloned(), key, true);
+            let saw = sight.records.get(&key).cloned();
+            let edit = edit.unwrap_or_else(|| self.any_edit(&key, saw.is_some(), true));
+            let intent = self.intend(saw, key, edit);
             let (collection, key) = (&intent.collection, &intent.key.key);
             let written = match &intent.edit {
                 Edit::Put(record) => collection.put(key, record).await,
                 Edit::Patch(set, unset) => collection.apply(key, patch(set, unset)?).await,
                 Edit::Delete => collection.delete(key).await,
             };
-            let Some(handle) = unless_refused(written, &intent)? else {
+            let Some(handle) = self.unless_refused(written, &intent)? else {
                 return Ok(());
             };
             match handle.entries().next() {
@@ -56,18 +60,20 @@ impl Device {
         self.act(async |sight| {
             let (mut tx, mut intents) = (self.replica.transaction().await?, Vec::new());
             for _ in 0..self.world.draw(|rng| rng.u8(2..=LONGEST_TRANSACTION)) {
-                let Some(key) = self.key_to_write(sight) else {
+                let Some((key, edit)) = self.choose(sight, &intents) else {
                     continue;
                 };
                 let table = self.replica.collection::<Record>(&key.table);
-                let intent = self.intend(tx.get(&table, &key.key).await?, key, false);
+                let saw = tx.get(&table, &key.key).await?;
+                let edit = edit.unwrap_or_else(|| self.any_edit(&key, saw.is_some(), false));
+                let intent = self.intend(saw, key, edit);
                 let (collection, key) = (&intent.collection, &intent.key.key);
                 let written = match &intent.edit {
                     Edit::Put(record) => tx.put(collection, key, record).await,
                     Edit::Patch(set, unset) => tx.apply(collection, key, patch(set, unset)?).await,
                     Edit::Delete => tx.delete(collection, key).await,
                 };
-                intents.extend(unless_refused(written, &intent)?.map(|()| intent));
+                intents.extend(self.unless_refused(written, &intent)?.map(|()| intent));
             }
             if self.world.one_in(10) {
                 self.say("rolled back", "");
@@ -105,14 +111,24 @@ impl Device {
         .await
     }
 
-    fn key_to_write(&self, sight: &Sight) -> Option<RecordKey> {
-        let mut keys = (0..3).map(|_| self.world.draw(|rng| self.world.plan.key(rng)));
-        keys.find(|key| sight.holds(key))
+    /// The record to write after `earlier` writes of the same transaction. Under realms the
+    /// edit is chosen with it.
+    fn choose(&self, sight: &Sight, earlier: &[Intent]) -> Option<(RecordKey, Option<Edit>)> {
+        let Some(user) = self.world.plan.user_of(self.index) else {
+            let mut keys = (0..3).map(|_| self.world.draw(|rng| self.world.plan.key(rng)));
+            return keys.find(|key| sight.holds(key)).map(|key| (key, None));
+        };
+        let mut shown = sight.records.clone();
+        for intent in earlier {
+            intent.edit.apply(&intent.key, &mut shown);
+        }
+        let (key, edit) = self.world.realm_write(user.name, &shown);
+        Some((key, Some(edit)))
     }
 
-    fn intend(&self, saw: Option<Record>, key: RecordKey, may_delete_unseen: bool) -> Intent {
+    fn any_edit(&self, key: &RecordKey, sees_record: bool, may_delete_unseen: bool) -> Edit {
         let world = &self.world;
-        let edit = match (saw.is_some(), world.draw(|rng| rng.u8(..10))) {
+        let edit = match (sees_record, world.draw(|rng| rng.u8(..10))) {
             (false, 0) if may_delete_unseen => Edit::Delete,
             (false, _) | (true, 0..2) => Edit::Put(self.fresh_record(&key.table)),
             (true, 2..4) => Edit::Delete,
@@ -129,7 +145,11 @@ impl Device {
                 Edit::Patch(set, Vec::from_iter(unsets.then(|| "b".into())))
             }
         };
-        let edit = self.same_as_another(&key, saw.is_some()).unwrap_or(edit);
+        self.same_as_another(key, sees_record).unwrap_or(edit)
+    }
+
+    fn intend(&self, saw: Option<Record>, key: RecordKey, edit: Edit) -> Intent {
+        let world = &self.world;
         let policy = world.draw(|rng| rng.choice(world.plan.policies).copied());
         let mut collection = self.replica.collection(&key.table);
         if let Some(policy) = policy {
@@ -169,6 +189,9 @@ impl Device {
 
     /// A record with a value that was never written, under parents drawn at random.
     pub(super) fn fresh_record(&self, table: &str) -> Record {
+        if let Some(user) = self.world.plan.user_of(self.index) {
+            return self.world.realm_record(table, user.name, &Records::new());
+        }
         let value = Value::from(self.world.oracle.lock().fresh_value());
         let mut record = Record::from([("a".into(), value.clone()), ("b".into(), value)]);
         for (_, field, _) in REFERENCES.iter().filter(|(child, ..)| *child == table) {
@@ -178,6 +201,21 @@ impl Device {
             record.insert((*field).into(), parent.into());
         }
         record
+    }
+
+    /// A device may refuse a write under a deleted parent, and one that its user may not make.
+    fn unless_refused<T>(&self, written: Result<T>, intent: &Intent) -> Checked<Option<T>> {
+        match written.as_ref().map_err(Error::kind) {
+            Err(ErrorKind::NotFound) if is_child(&intent.key) => Ok(None),
+            Err(ErrorKind::Forbidden) if self.world.plan.realms.is_some() => {
+                self.say(
+                    "may not write",
+                    format_args!("{} {}", intent.key, intent.edit),
+                );
+                Ok(None)
+            }
+            _ => Ok(Some(written?)),
+        }
     }
 
     /// Tells the oracle of writes that were made together, after `sight`.
@@ -217,12 +255,4 @@ impl Device {
 
 fn patch(set: &Record, unset: &[String]) -> Result<Patch> {
     Ok(Patch::new(Some(Payload::encode(set)?), unset.to_vec()))
-}
-
-/// A device may refuse a write under a deleted parent.
-fn unless_refused<T>(written: Result<T>, intent: &Intent) -> Checked<Option<T>> {
-    match written {
-        Err(error) if error.kind() == ErrorKind::NotFound && is_child(&intent.key) => Ok(None),
-        written => Ok(Some(written?)),
-    }
 }

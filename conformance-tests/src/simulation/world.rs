@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use synclane_core::{
     Capability, Change, Error, ErrorKind, PullRequest, PushRequest, PushResponse, RecordKey,
-    Result, Scope, Stamp, SyncProvider, Version, WorkspaceId,
+    Result, Schema, Scope, Stamp, SyncProvider, Version, WorkspaceId,
 };
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -23,6 +23,7 @@ use super::violation::{Broken, Checked};
 /// order that no seed decides.
 pub(super) struct World {
     pub(super) plan: Plan,
+    pub(super) schema: Schema,
     pub(super) server: Server,
     pub(super) began: Instant,
     pub(super) rng: Mutex<Rng>,
@@ -138,7 +139,15 @@ impl World {
             }
         }
         let sent = request.clone();
-        let response = self.ask(async |provider| provider.push(sent).await)?;
+        let response = self.ask(async |provider| provider.push(sent).await);
+        if let (Some(device), Err(error)) = (device, &response) {
+            self.note((self.oracle.lock()).check_error(
+                device,
+                &format!("{error:#}"),
+                &request.ops,
+            ));
+        }
+        let response = response?;
         for (op, result) in request.ops.iter().zip(&response.results) {
             self.say(device, "pushed", trace::operation(op, result));
             self.trace.lock().count(result.status.as_str());

@@ -5,12 +5,15 @@ mod memory;
 #[path = "../support/plain.rs"]
 pub(crate) mod plain;
 
+use std::time::Duration;
+
 use synclane_conformance::Harness;
+use synclane_conformance::simulation::Invariant::{HoldsWhatItMay, JudgesWrites, LeaksNothing};
 use synclane_conformance::simulation::{Invariant, Simulation, Violation};
-use synclane_core::storage::Rules;
+use synclane_core::storage::{self, Rules};
 use synclane_core::{
-    MemoryProvider, Page, PageStream, ProviderInfo, PullRequest, PushRequest, PushResponse, Result,
-    SyncProvider, async_trait,
+    Authority, Change, MemoryProvider, OpStatus, Page, PageStream, ProviderInfo, PullRequest,
+    PushRequest, PushResponse, Result, Role, Scope, SyncProvider, async_trait,
 };
 
 use crate::faulty::{Bug, Faulty};
@@ -177,4 +180,183 @@ fn a_server_that_ignores_what_a_writer_had_seen_leaves_losses_unreported() {
         request.ops.iter_mut().for_each(|op| op.seen_version = None);
     };
     assert!(breaks(Invariant::ReportsLosses, ignore, |_| {}));
+}
+
+#[test]
+fn users_keep_every_invariant_under_realms() {
+    let counts = Simulation::new(memory::harness())
+        .with_realms()
+        .check(0..20);
+    if std::env::var_os("SYNCLANE_SEED").is_some() {
+        return;
+    }
+    for event in [
+        "role given",
+        "realm lost",
+        "evicted",
+        "backfilled",
+        "subscribed",
+        "subscribed for a while",
+        "unsubscribed",
+        "may not write",
+        "server code wrote",
+        "wrote in a transaction",
+        "crashed",
+        "scan after compaction",
+        "scan after restore",
+    ] {
+        assert!(counts.contains_key(event), "no run had {event:?}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly_under_realms() {
+    let simulation = Simulation::new(memory::harness()).with_realms();
+    let digests = || [0, 1, 2].map(|seed| simulation.run(seed).unwrap().digest());
+    assert_eq!(digests(), digests());
+}
+
+/// A way to get realms wrong.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum RealmBug {
+    PagesAreNotFiltered,
+    /// A backfill also has the earlier states of its records.
+    BackfillsHaveHistory,
+    RefusalsShowTheRecord,
+    RefusalsNameTheAuthor,
+    MovesEvictNothing,
+    LostRealmsAreNotTold,
+    BackfillsAreEmpty,
+    WritesAreNotJudged,
+    OwnersCountAsViewers,
+}
+
+/// The memory provider behind a proxy that has that bug.
+struct Careless(MemoryProvider, RealmBug);
+
+impl Careless {
+    async fn log(&self, scope: &Scope) -> Result<Vec<Change>> {
+        Ok(self
+            .0
+            .pull(PullRequest::new(scope.clone(), 0))
+            .await?
+            .changes)
+    }
+}
+
+#[async_trait]
+impl SyncProvider for Careless {
+    async fn push(&self, mut request: PushRequest) -> Result<PushResponse> {
+        match (self.1, request.authority) {
+            (RealmBug::WritesAreNotJudged, _) => {
+                (request.user, request.authority) = (None, Authority::Server);
+            }
+            (RealmBug::OwnersCountAsViewers, Authority::Member(Role::Owner)) => {
+                request.authority = Authority::Member(Role::Viewer);
+            }
+            _ => {}
+        }
+        let mut response = self.0.push(request.clone()).await?;
+        let log = self.log(&request.scope).await?;
+        for (op, result) in request.ops.iter().zip(&mut response.results) {
+            let stored = log.iter().rfind(|it| it.record_key() == op.record_key());
+            match (self.1, result.status, stored) {
+                (RealmBug::RefusalsShowTheRecord, OpStatus::Rejected, Some(stored)) => {
+                    result.current = Some(Change::clone(stored));
+                }
+                (RealmBug::RefusalsNameTheAuthor, OpStatus::Rejected, Some(stored)) => {
+                    result.error = Some(format!("{:?} wrote it last", stored.user));
+                }
+                _ => {}
+            }
+        }
+        Ok(response)
+    }
+
+    async fn pull(&self, request: PullRequest) -> Result<Page> {
+        let mut page = self.0.pull(request.clone()).await?;
+        let Some(realms) = &mut page.realms else {
+            return Ok(page);
+        };
+        let mut log = self.log(&request.scope).await?;
+        match self.1 {
+            RealmBug::PagesAreNotFiltered => {
+                log.retain(|it| request.cursor < it.version && it.version <= page.next_cursor);
+                page.changes = log;
+            }
+            RealmBug::BackfillsHaveHistory => {
+                let is_of = |old: &Change, new: &Change| {
+                    (old.record_key(), &old.realm) == (new.record_key(), &new.realm)
+                };
+                log.retain(|old| realms.records.iter().any(|new| is_of(old, new)));
+                realms.records = log;
+            }
+            RealmBug::MovesEvictNothing => realms.evicted.clear(),
+            RealmBug::LostRealmsAreNotTold => realms.access.retain(|it| it.role.is_some()),
+            RealmBug::BackfillsAreEmpty => realms.records.clear(),
+            _ => {}
+        }
+        Ok(page)
+    }
+
+    fn subscribe(&self, request: PullRequest) -> PageStream<'_> {
+        storage::poll(self, request, Duration::from_millis(1))
+    }
+
+    async fn info(&self) -> Result<ProviderInfo> {
+        self.0.info().await
+    }
+}
+
+#[test]
+fn providers_that_leak_forget_or_misjudge_are_caught() {
+    for (bug, invariant, detail) in [
+        (
+            RealmBug::PagesAreNotFiltered,
+            LeaksNothing,
+            "may not read it",
+        ),
+        (
+            RealmBug::BackfillsHaveHistory,
+            LeaksNothing,
+            "before their grant",
+        ),
+        (
+            RealmBug::RefusalsShowTheRecord,
+            LeaksNothing,
+            "may not read it",
+        ),
+        (
+            RealmBug::RefusalsNameTheAuthor,
+            LeaksNothing,
+            "wrote it last",
+        ),
+        (
+            RealmBug::MovesEvictNothing,
+            HoldsWhatItMay,
+            "should show nothing",
+        ),
+        (
+            RealmBug::LostRealmsAreNotTold,
+            HoldsWhatItMay,
+            "should show nothing",
+        ),
+        (RealmBug::LostRealmsAreNotTold, HoldsWhatItMay, "still says"),
+        (RealmBug::BackfillsAreEmpty, HoldsWhatItMay, "as nothing"),
+        (RealmBug::WritesAreNotJudged, JudgesWrites, "may not do"),
+        (RealmBug::OwnersCountAsViewers, JudgesWrites, "was refused"),
+    ] {
+        let harness = Harness::new(move |schema| async move {
+            Ok(Careless(
+                MemoryProvider::with_rules(Rules::new(schema)?),
+                bug,
+            ))
+        });
+        let simulation = Simulation::new(harness).with_realms();
+        let mut violations = (0..100).filter_map(|seed| simulation.run(seed).err());
+        assert!(
+            violations.any(|it| it.invariant == invariant && it.detail.contains(detail)),
+            "{bug:?} never broke {invariant:?} with {detail:?}"
+        );
+    }
 }

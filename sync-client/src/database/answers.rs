@@ -79,7 +79,8 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
             )?;
         } else if batch
             .first_waiting
-            .is_some_and(|waiting| waiting < entry.unit) && must_end != Some(&entry.unit)
+            .is_some_and(|waiting| waiting < entry.unit)
+            && must_end != Some(&entry.unit)
         {
             // It may need an entry that it overtook, so it is judged again in its turn.
             entries::set_state(w, &mut entry, pending)?;

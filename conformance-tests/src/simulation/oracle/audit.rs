@@ -38,6 +38,7 @@ impl Oracle {
         let writes = own.writes_of(id);
         let written = match own.origin(entry) {
             Origin::Resolution | Origin::LossReport => return Ok(()),
+            Origin::PutBack if self.was_evicted(device, entry) => return Ok(()),
             Origin::PutBack => own.put_back.get(&id).cloned().map(Edit::Put),
             Origin::User => {
                 let edits = writes.iter().map(|write| write.edit.clone());
@@ -53,7 +54,7 @@ impl Oracle {
         let edits: Vec<_> = writes.iter().map(|write| write.edit.to_string()).collect();
         require!(
             AppliesOnce,
-            is_faithful || own.resolved.contains(&id),
+            is_faithful || own.resolved.contains(&id) || self.was_evicted(device, entry),
             "#{id} of d{device} was to do {edits:?}, and says {kept}"
         );
 
@@ -79,14 +80,22 @@ impl Oracle {
         let is_shared = own.shared.contains(&id);
         match (entry.state, history.now.find(op)) {
             (EntryState::Confirmed, None) if entry.version.is_none() => {
-                self.was_already_stored(entry)
+                self.was_already_stored(entry) || self.was_evicted(device, entry)
             }
             (EntryState::Confirmed, None) => {
-                history.is_beyond_healing(entry) || own.confirmed_elsewhere.contains(op)
+                // A transaction heals whole or not at all.
+                let mut unit = own.last.iter().flat_map(|sight| sight.unit_of(entry));
+                history.is_beyond_healing(entry)
+                    || own.confirmed_elsewhere.contains(op)
+                    || (history.was_cut() && unit.any(|member| self.was_evicted(device, member)))
             }
             // The new server may have it from a refill, as a put of the whole record.
             (EntryState::Confirmed, Some(_)) if self.was_refilled(op) => true,
             (EntryState::Confirmed, Some(_)) if own.confirmed_elsewhere.contains(op) => true,
+            (EntryState::Confirmed, Some(logged)) if self.was_evicted(device, entry) => {
+                own.resolved.contains(&id)
+                    || written.shows_in(logged.record.as_ref(), &entry.lost_fields)
+            }
             (EntryState::Confirmed, Some(logged)) => {
                 // Without patches, a clone may have merged the same edit into another record.
                 let kept = Edit::of(entry);
@@ -241,7 +250,9 @@ impl Oracle {
     /// no write was sent under two operation ids.
     pub(super) fn audit_log(&self, device: usize, sight: &Sight) -> Checked {
         let log = self.history.now.log.iter();
-        for logged in log.filter(|it| it.record.is_some() && it.author == Some(device)) {
+        for logged in
+            log.filter(|it| it.record.is_some() && it.is_operation && it.author == Some(device))
+        {
             let (op, version) = (&logged.change.stamp.op_id, logged.change.version);
             let is_known = sight.entries.iter().any(|entry| entry.op_id == *op);
             let was_forgotten = (self.history.former.iter()).any(|it| it.verdicts.contains_key(op));

@@ -1,6 +1,7 @@
 //! Everything that the server ever logged and answered. Compaction does not touch this copy.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 
 use synclane_client::Entry;
 use synclane_core::{
@@ -8,7 +9,8 @@ use synclane_core::{
     PushRequest, RecordKey, Version,
 };
 
-use super::record::{Record, decode, parents};
+use super::access::{Access, EMPTY, Realm};
+use super::record::{Record, Records, decode, parents};
 use crate::simulation::trace::short;
 use crate::simulation::violation::{Checked, require};
 
@@ -27,6 +29,12 @@ pub(super) struct Logged {
     pub(super) cause: Option<OpId>,
     /// Counts the changes of all timelines, whose versions overlap.
     pub(super) serial: usize,
+    /// Whether it is the change of an operation, and not of a cascade or a move that followed.
+    pub(super) is_operation: bool,
+    /// Whether it is the first change of a transaction, or of a write that is in none.
+    pub(super) starts_unit: bool,
+    /// In a run with realms, who may read what after it.
+    pub(super) access: Option<Arc<Access>>,
 }
 
 /// What changed a server's data. Repeating these steps elsewhere makes a copy.
@@ -58,15 +66,17 @@ pub(in crate::simulation) struct History {
     pub(super) was_emptied: bool,
     /// How many changes have been logged, in all timelines.
     pub(super) serial: usize,
+    has_realms: bool,
     backup: Timeline,
     /// The operations whose last answer was a refusal, their own or their group's.
     refused: HashSet<OpId>,
 }
 
 impl History {
-    pub(super) fn new(provider: ProviderInfo) -> Self {
+    pub(super) fn new(provider: ProviderInfo, has_realms: bool) -> Self {
         Self {
             provider,
+            has_realms,
             now: Timeline::default(),
             former: Vec::new(),
             was_emptied: false,
@@ -109,6 +119,11 @@ impl History {
     pub(in crate::simulation) fn live(&self, key: &RecordKey) -> Option<Change> {
         let last = self.now.changes_of(key).next_back()?;
         last.record.is_some().then(|| last.change.clone())
+    }
+
+    /// The live records of a run with realms.
+    pub(in crate::simulation) fn records(&self) -> Records {
+        self.now.access_at(self.head()).records.clone()
     }
 
     pub(in crate::simulation) fn compacted(&mut self, horizon: Version) {
@@ -168,6 +183,7 @@ impl History {
         }
         let (commit, mut applied) = (self.head(), request.clone());
         (applied.ops).retain(|op| changes.iter().any(|it| it.stamp.op_id == op.stamp.op_id));
+        let mut unit = None;
         for change in changes {
             let (id, version, due) = (&change.stamp.op_id, change.version, self.head().next());
             require!(
@@ -175,21 +191,36 @@ impl History {
                 version == due,
                 "v{version} is logged where v{due} is due"
             );
+            let (key, record) = (change.record_key(), change.live_payload().map(decode));
+            let is_new = self.now.find(id).is_none();
             require!(
                 AppliesOnce,
-                self.now.find(id).is_none(),
+                is_new || self.now.follows_move(&change),
                 "{} is logged twice",
                 short(id)
             );
-            let own = applied.ops.iter().find(|op| op.stamp.op_id == *id);
+            let own = applied
+                .ops
+                .iter()
+                .find(|op| is_new && op.stamp.op_id == *id);
+            let starts_unit = own.is_some_and(|op| op.group.is_none() || op.group != unit);
+            unit = own.map_or(unit, |op| op.group.clone());
             let is_deleter = |op: &&Operation| {
                 op.kind == OperationKind::Delete && op.stamp.hlc == change.stamp.hlc
             };
             let cause = own.or(applied.ops.iter().find(is_deleter));
             self.serial += 1;
+            let before = self.now.access_at(self.head());
+            let access = self.has_realms.then(|| match is_new {
+                true => Arc::new(before.after(&key, record.as_ref(), self.serial)),
+                false => Arc::new(before.clone()),
+            });
             self.now.log.push(Logged {
-                key: change.record_key(),
-                record: change.live_payload().map(decode),
+                key,
+                record,
+                is_operation: own.is_some(),
+                starts_unit,
+                access,
                 commit,
                 group: own.and_then(|op| op.group.clone()),
                 author,
@@ -288,6 +319,39 @@ impl Timeline {
         key: &'a RecordKey,
     ) -> impl DoubleEndedIterator<Item = &'a Logged> {
         self.log.iter().filter(move |logged| logged.key == *key)
+    }
+
+    /// Who may read what once `version` is logged.
+    pub(super) fn access_at(&self, version: Version) -> &Access {
+        let logged = self.log[..version.get() as usize].last();
+        logged.and_then(|it| it.access.as_deref()).unwrap_or(&EMPTY)
+    }
+
+    /// The realm of the change `version`. A record that follows its parent is logged after the
+    /// transaction, once for each move, so that change may be of any realm that it went to.
+    pub(super) fn realms_of(&self, version: Version) -> Vec<&Realm> {
+        let log = &self.log[..version.get() as usize];
+        let Some(last) = log.last() else {
+            return Vec::new();
+        };
+        let start = match last.is_operation || last.record.is_none() {
+            true => log.len() - 1,
+            false => log.iter().rposition(|it| it.starts_unit).unwrap_or(0),
+        };
+        let states = log[start..].iter().filter_map(|it| it.access.as_deref());
+        states.map(|access| access.realm_of(&last.key)).collect()
+    }
+
+    /// Whether `change` repeats a record whose parent has just taken it to another realm.
+    fn follows_move(&self, change: &Change) -> bool {
+        let key = change.record_key();
+        let is_same = |last: &Logged| {
+            last.change.stamp == change.stamp && last.record == change.live_payload().map(decode)
+        };
+        let start = self.log.iter().rposition(|it| it.starts_unit).unwrap_or(0);
+        let realm_at = |at: usize| self.access_at(Version::new(at as u64)).realm_of(&key);
+        self.changes_of(&key).next_back().is_some_and(is_same)
+            && (start..=self.log.len()).any(|at| realm_at(at) != realm_at(start))
     }
 
     pub(super) fn find(&self, op: &OpId) -> Option<&Logged> {

@@ -100,6 +100,7 @@ impl Oracle {
         if !self.history.provider.has(Capability::ReplacedWrites)
             || self.history.was_cut()
             || own.has_filtered
+            || self.realms.is_some()
         {
             return Ok(());
         }

@@ -136,7 +136,8 @@ impl Oracle {
         }
         self.note_put_back(device, sight)?;
         let decided = std::mem::take(&mut self.devices[device].decided);
-        let Some(last) = &self.devices[device].last else {
+        // Under realms a record also vanishes when it is evicted.
+        let (Some(last), None) = (&self.devices[device].last, self.realms) else {
             return Ok(());
         };
         for (key, record) in &last.records {
@@ -237,7 +238,10 @@ impl Oracle {
             let was_asked = own.decided.contains(&key) || own.refills;
             require!(
                 KeepsLastCopy,
-                was_asked && (own.has_filtered || self.first_logged(&key, &record).is_some()),
+                was_asked
+                    && (own.has_filtered
+                        || self.first_logged(&key, &record).is_some()
+                        || self.was_evicted(device, entry)),
                 "d{device} made #{} to {edit} in {key}, unasked or with values that it never had",
                 entry.id
             );

@@ -1,15 +1,19 @@
 //! Judges a run by what users wrote, what crossed the network, and what the public
 //! API shows. It shares no logic with the client.
 //!
-//! `record`, `sight`, `history` and `state` hold what the oracle knows. Each of the other
-//! modules checks one kind of promise, and this one says when each check runs.
+//! `record`, `access`, `sight`, `history` and `state` hold what the oracle knows. Each of the
+//! other modules checks one kind of promise, and this one says when each check runs.
 
+mod access;
 mod audit;
 mod cascades;
+mod evictions;
 mod history;
 mod identity;
+mod leaks;
 mod losses;
 mod missing;
+mod permits;
 mod reads;
 mod record;
 mod sight;
@@ -24,8 +28,8 @@ use synclane_core::{Change, OpResult, PushRequest};
 
 pub(super) use self::history::Step;
 pub(super) use self::record::{Edit, Record, Records, key_of};
-pub(super) use self::sight::Sight;
-pub(super) use self::state::{DeviceState, Oracle, Write};
+pub(super) use self::sight::{Rights, Sight};
+pub(super) use self::state::{DeviceState, Oracle, Subscribed, Write};
 use super::violation::Checked;
 
 impl Oracle {
@@ -43,7 +47,11 @@ impl Oracle {
         own.joined_late |= own.cursor().is_zero() && !self.history.now.horizon.is_zero();
         self.note_loss_reports(device, sight);
         self.devices[device].follow_unfolding(sight);
-        self.check_reads(device, sight)?;
+        match self.realms {
+            // These checks assume that a device may read the whole log.
+            None => self.check_reads(device, sight)?,
+            Some(_) => self.note_erasable(device, sight),
+        }
         self.check_missing(device, sight)?;
         self.note_confirmed_elsewhere(device, sight);
         self.devices[device].last = Some(sight.clone());
@@ -81,12 +89,19 @@ impl Oracle {
         results: &[OpResult],
         changes: Vec<Change>,
     ) -> Checked {
-        if let Some((op, result)) = request.ops.first().zip(results.first()) {
-            self.check_verdict(op, result)?;
+        let user = author.and_then(|device| self.user_of(device));
+        match (request.ops.first().zip(results.first()), user) {
+            (Some((op, result)), Some(user)) => self.check_refusal(user, op, result)?,
+            (Some((op, result)), None) => self.check_verdict(op, result)?,
+            (None, _) => {}
         }
-        let start = self.history.now.log.len();
+        let before = self.history.head();
         self.history.record(author, request, results, changes)?;
-        for logged in &self.history.now.log[start..] {
+        if let Some((device, user)) = author.zip(user) {
+            self.check_allowed(user, before)?;
+            return self.check_results(device, request, results, before);
+        }
+        for logged in &self.history.now.log[before.get() as usize..] {
             self.check_cascade(logged)?;
             self.check_replaced(logged)?;
         }
@@ -94,9 +109,14 @@ impl Oracle {
     }
 
     /// Everything has settled. `sights` has each device that is still in use.
-    pub(super) fn audit(&self, sights: &[(usize, Sight)]) -> Checked {
-        for (device, sight) in sights {
-            self.agrees(*device, sight, &self.history.now, &BTreeSet::new())?;
+    pub(super) fn audit(&self, sights: &[(usize, Sight, Rights)]) -> Checked {
+        for (device, sight, rights) in sights {
+            if let Some(user) = self.user_of(*device) {
+                self.audit_history(*device, user, sight)?;
+                self.audit_records(*device, user, sight, rights)?;
+            } else {
+                self.agrees(*device, sight, &self.history.now, &BTreeSet::new())?;
+            }
             self.audit_outbox(*device, sight)?;
             self.audit_log(*device, sight)?;
             self.audit_losses(*device, sight)?;

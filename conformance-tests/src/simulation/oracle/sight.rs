@@ -1,8 +1,8 @@
 //! What the public API shows of a replica at one instant.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use synclane_client::{Action, Entry, EntryId, EntryState, Filter, Status};
+use synclane_client::{Action, Entry, EntryId, EntryState, Filter, Permissions, Status};
 use synclane_core::{DeviceId, ErrorKind, RecordKey};
 
 use super::record::{Record, Records, is_on, parents, show};
@@ -20,9 +20,26 @@ pub(in crate::simulation) struct Sight {
     pub(in crate::simulation) missing: Records,
 }
 
+/// What a settled replica says of realms.
+#[derive(Default)]
+pub(in crate::simulation) struct Rights {
+    pub(in crate::simulation) subscribed: BTreeSet<RecordKey>,
+    pub(in crate::simulation) permissions: BTreeMap<RecordKey, Permissions>,
+}
+
 impl Sight {
     pub(super) fn entry(&self, id: EntryId) -> Option<&Entry> {
         self.entries.iter().find(|entry| entry.id == id)
+    }
+
+    /// `entry` and the other entries of its transaction.
+    pub(in crate::simulation) fn unit_of<'a>(
+        &'a self,
+        entry: &'a Entry,
+    ) -> impl Iterator<Item = &'a Entry> + Clone {
+        self.entries.iter().filter(|other| {
+            other.id == entry.id || (other.group.is_some() && other.group == entry.group)
+        })
     }
 
     /// Whether sync has stopped because the device does not know its server.
@@ -43,7 +60,6 @@ impl Sight {
     }
 
     pub(super) fn open_on(&self, key: &RecordKey) -> impl Iterator<Item = &Entry> {
-        let is_open = |state: EntryState| state.is_underway() || state.needs_decision();
         (self.entries.iter()).filter(move |entry| is_open(entry.state) && is_on(entry, key))
     }
 
@@ -96,4 +112,8 @@ impl Sight {
         (self.entry(entry.id))
             .is_none_or(|own| (own.state, &own.op_id) != (entry.state, &entry.op_id))
     }
+}
+
+pub(super) fn is_open(state: EntryState) -> bool {
+    state.is_underway() || state.needs_decision()
 }

@@ -9,6 +9,7 @@ use synclane_core::{OpId, Operation, ProviderInfo, RecordKey, Timestamp, Version
 use super::history::History;
 use super::record::{Edit, Record, Records, decode, is_on};
 use super::sight::Sight;
+use crate::simulation::users::{RealmPlan, User};
 
 pub(in crate::simulation) struct Oracle {
     pub(in crate::simulation) history: History,
@@ -16,6 +17,7 @@ pub(in crate::simulation) struct Oracle {
     /// The values that more than one operation may write. Every other value can be traced
     /// to a single write.
     pub(super) repeated_values: BTreeSet<u64>,
+    pub(super) realms: Option<RealmPlan>,
     last_value: u64,
 }
 
@@ -35,6 +37,7 @@ pub(in crate::simulation) struct DeviceState {
     pub(in crate::simulation) has_accepted: bool,
     /// The highest version that a scan may have skipped.
     pub(in crate::simulation) scanned_to: Version,
+    pub(in crate::simulation) subscriptions: BTreeMap<RecordKey, Subscribed>,
     pub(super) last: Option<Sight>,
     pub(super) reads: ReadHistory,
     /// Whether it has ever had a filter, and whether one of those named a project.
@@ -60,11 +63,22 @@ pub(in crate::simulation) struct DeviceState {
     pub(super) has_lost_its_server: bool,
     /// The operations that were confirmed by a server that is no longer in use.
     pub(super) confirmed_elsewhere: BTreeSet<OpId>,
+    /// The entries that must lose their values if their record is evicted.
+    pub(super) erasable: BTreeSet<EntryId>,
     /// Each operation as it was first sent.
     pub(super) sent: BTreeMap<OpId, Operation>,
     /// For each timeline and operation, the version that the device had certainly read
     /// when it first sent the operation there.
     pub(super) known_when_sent: BTreeMap<(usize, OpId), Version>,
+}
+
+/// Whether a device will be subscribed to a list at the end of the run.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::simulation) enum Subscribed {
+    Yes,
+    No,
+    /// That depends on how its clock jumps.
+    Perhaps,
 }
 
 /// What an application has read so far.
@@ -112,13 +126,22 @@ pub(super) enum Origin {
 }
 
 impl Oracle {
-    pub(in crate::simulation) fn new(provider: ProviderInfo, devices: usize) -> Self {
+    pub(in crate::simulation) fn new(
+        provider: ProviderInfo,
+        devices: usize,
+        realms: Option<RealmPlan>,
+    ) -> Self {
         Self {
-            history: History::new(provider),
+            history: History::new(provider, realms.is_some()),
+            realms,
             devices: vec![DeviceState::default(); devices],
             repeated_values: BTreeSet::new(),
             last_value: 0,
         }
+    }
+
+    pub(super) fn user_of(&self, device: usize) -> Option<User> {
+        self.realms.map(|realms| realms.user_of(device))
     }
 
     pub(in crate::simulation) fn fresh_value(&mut self) -> u64 {
@@ -177,6 +200,13 @@ impl DeviceState {
     pub(in crate::simulation) fn cursor(&self) -> Version {
         let last = self.last.as_ref();
         last.map_or(Version::ZERO, |sight| sight.status.cursor)
+    }
+
+    pub(in crate::simulation) fn subscribed(&self, list: &RecordKey) -> Subscribed {
+        self.subscriptions
+            .get(list)
+            .copied()
+            .unwrap_or(Subscribed::No)
     }
 
     pub(super) fn origin(&self, entry: &Entry) -> Origin {
