@@ -40,9 +40,11 @@ pub(crate) fn clear(db: &Db) -> Result<()> {
     db.run_script("DELETE FROM sync$backfills; DELETE FROM sync$unchecked")
 }
 
-/// Notes the records that the device has of `realm`, before its backfill's first page.
+/// Notes the live records that the device has of `realm`, before its backfill's first page.
+/// A backfill brings no tombstones, so it says nothing about those.
 pub(crate) fn note_unchecked(db: &Db, realm: &RealmId) -> Result<()> {
-    let sql = "REPLACE INTO sync$unchecked SELECT tbl, key, realm, version FROM sync$records WHERE realm = ?";
+    let sql = "REPLACE INTO sync$unchecked SELECT tbl, key, realm, version FROM sync$records
+               WHERE realm = ? AND NOT dead";
     db.run(sql, &[realm])
 }
 

@@ -395,3 +395,24 @@ async fn an_evicted_record_leaves_the_search_index_too() {
     assert!(todos.search("secret", 5).await.unwrap().is_empty());
     assert!(!file_has(&bob, "secret").await);
 }
+
+#[tokio::test]
+async fn a_backfill_leaves_the_history_of_a_record_that_was_deleted_since_the_grant() {
+    let world = World::with_schema(schema());
+    let (ada, bob) = shared(&world).await;
+    let value = json!({"list": "a", "text": "mine"});
+    let written = put(&bob, "todos/u", value.clone()).await;
+    world.sync([&bob, &ada]).await;
+    grant(&ada, "b", "bob", "editor").await;
+    world.sync([&ada]).await;
+    patch(&ada, "todos/u", json!({"list": "b"})).await;
+    world.sync([&ada]).await;
+    delete(&ada, "todos/u").await;
+    world.sync([&ada, &bob]).await;
+
+    assert!(keys(&bob).await.contains(&"lists/b".into()));
+    let Action::Put { payload, .. } = entry(&bob, &written).await.action else {
+        panic!("the entry is a put");
+    };
+    assert_eq!(payload.decode::<Value>().unwrap(), value);
+}
