@@ -41,8 +41,10 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
         let Some(mut entry) = entries::in_flight(w, *id)? else {
             continue;
         };
-        // Whatever is said of a repeat, the log has shown that the first one arrived.
-        if result.status.is_success() || entry.state.is_echoed() {
+        // Whatever is said of a repeat, the log has shown that the first one arrived. A deferred
+        // repeat goes again all the same, because only its answer says which fields lost.
+        let goes_again = is_deferred(&result) && has_progressed;
+        if result.status.is_success() || (entry.state.is_echoed() && !goes_again) {
             answered.taken += 1;
             accept(w, &mut entry, result, batch.cursor, response.head)?;
             continue;
@@ -63,7 +65,7 @@ pub(crate) fn settle(w: &mut Writer, batch: &Batch, response: PushResponse) -> R
             );
             outcomes::conflict(w, &mut entry, reason)?;
             contested.push(entry.unit);
-        } else if code == ErrorCode::RateLimited && has_progressed {
+        } else if goes_again {
             answered.deferred += 1;
             entries::set_state(w, &mut entry, pending)?;
         } else if code.is_retryable() {

@@ -257,3 +257,36 @@ async fn an_urgent_write_that_is_refused_does_not_starve_the_writes_that_the_ser
     assert_eq!(entry(&a, &refused).await.state, EntryState::Failed);
     assert_eq!(world.state().await["messages/m"], message);
 }
+
+#[tokio::test]
+async fn a_lost_field_is_reported_when_the_answer_is_lost_and_the_repeat_is_deferred() {
+    let world = World::new();
+    let (a, b) = world.two_with(json!({"x": 0, "y": 0})).await;
+    let (yielding, edit) = (
+        notes(&a).with_policy(ConflictPolicy::ServerWins),
+        json!({"x": 1, "y": 1}),
+    );
+    let write = yielding.patch("n", &edit).await.unwrap();
+    notes(&b).patch("n", &json!({"x": 2})).await.unwrap();
+    world.sync([&b]).await;
+    let line = world.line();
+    line.on_push(async |server, request| {
+        server.push(request).await?;
+        Err(error(ErrorKind::Unauthenticated))
+    });
+    a.sync(&line).await.unwrap_err();
+
+    let urgent = notes(&a).with_priority(1);
+    urgent.put("other", &json!({})).await.unwrap();
+    let line = world.line();
+    line.on_push(async |server, mut request| {
+        let deferred = request.ops.split_off(1).into_iter();
+        let mut response = server.push(request).await?;
+        let later = error(ErrorKind::RateLimited);
+        (response.results).extend(deferred.map(|op| OpResult::rejected(op.stamp.op_id, &later)));
+        Ok(response)
+    });
+    a.sync(&line).await.unwrap();
+    assert_eq!(line.pushes()[0].ops.len(), 2);
+    assert_eq!(entry(&a, &write).await.lost_fields, ["x"]);
+}
