@@ -20,7 +20,7 @@ use synclane_conformance::simulation::Simulation;
 fn main() -> ExitCode {
     let args: Vec<_> = std::env::args().skip(1).collect();
     let Some((simulation, seeds)) = parse(&args) else {
-        eprintln!("usage: simulate memory|realms|plain SEED|FROM..TO");
+        eprintln!("usage: simulate memory|realms|counters|plain SEED|FROM..TO");
         return ExitCode::from(2);
     };
     let is_single = seeds.end - seeds.start == 1;
@@ -54,6 +54,7 @@ fn parse(args: &[String]) -> Option<(Simulation, Range<u64>)> {
     let simulation = match provider.as_str() {
         "memory" => Simulation::new(memory::harness()),
         "realms" => Simulation::new(memory::harness()).with_realms(),
+        "counters" => Simulation::new(memory::harness()).with_counters(),
         "plain" => Simulation::new(plain::harness()),
         _ => return None,
     };

@@ -6,6 +6,7 @@ use synclane_core::{ErrorCode, ErrorKind, RecordKey};
 
 use super::device::Device;
 use super::oracle::Sight;
+use super::plan::Workload;
 use super::violation::{Checked, require};
 
 impl Device {
@@ -62,7 +63,7 @@ impl Device {
                 return Ok(());
             };
             let (missing, all) = (self.replica.missing(), self.world.one_in(4));
-            let forgets = gives_up || self.world.one_in(3);
+            let forgets = gives_up || self.world.one_in(3) || !self.may_put_back();
             match (forgets, all) {
                 (true, true) => drop(missing.forget_all().await?),
                 (true, false) => drop(missing.forget(&key.table, &key.key).await?),
@@ -88,7 +89,7 @@ impl Device {
             if !sight.has_unknown_server() || !is_for_good {
                 return Ok(false);
             }
-            let (name, choice) = match self.world.one_in(2) {
+            let (name, choice) = match self.world.one_in(2) && self.may_put_back() {
                 true => ("refills the server", NewServer::Refill),
                 false => ("takes the server's state", NewServer::TakeItsState),
             };
@@ -101,6 +102,11 @@ impl Device {
             Ok(true)
         })
         .await
+    }
+
+    /// A put replaces a counter, so its sum would no longer say which increments count.
+    fn may_put_back(&self) -> bool {
+        self.world.plan.workload() != Workload::Counters
     }
 
     async fn retry(&self, entry: &Entry, sight: &Sight) -> Checked {

@@ -16,8 +16,8 @@
 //! to P19.
 
 // Each module uses only those that come after it here: run, settle, decisions, workload,
-// sharing, device, network, faults, operator, hostile, world, oracle, server, plan, users,
-// violation, trace.
+// sharing, voting, device, network, faults, operator, hostile, world, oracle, server, plan,
+// users, violation, trace.
 mod decisions;
 mod device;
 mod faults;
@@ -33,11 +33,13 @@ mod sharing;
 mod trace;
 mod users;
 mod violation;
+mod voting;
 mod workload;
 mod world;
 
 use std::collections::BTreeMap;
 
+use self::plan::Workload;
 use self::run::Options;
 pub use self::trace::Trace;
 pub use self::violation::{Invariant, Violation};
@@ -55,7 +57,7 @@ impl Simulation {
     pub fn new(harness: Harness) -> Self {
         let options = Options {
             steps: 60,
-            has_realms: false,
+            workload: Workload::Records,
         };
         Self { harness, options }
     }
@@ -71,7 +73,15 @@ impl Simulation {
     /// schema with access rules. The provider must be a direct one that declares the capability.
     #[must_use]
     pub fn with_realms(mut self) -> Self {
-        self.options.has_realms = true;
+        self.options.workload = Workload::Realms;
+        self
+    }
+
+    /// Runs every seed with users who add to counters and sets, in place of any other workload.
+    /// The provider must declare deltas (P22).
+    #[must_use]
+    pub fn with_counters(mut self) -> Self {
+        self.options.workload = Workload::Counters;
         self
     }
 
@@ -109,11 +119,11 @@ impl Simulation {
         };
         for (place, seed) in seeds.into_iter().enumerate() {
             let suits_realms = check(seed, self.options);
-            if suits_realms && !self.options.has_realms && place % 8 == 0 {
+            if suits_realms && self.options.workload == Workload::Records && place % 8 == 0 {
                 check(
                     seed,
                     Options {
-                        has_realms: true,
+                        workload: Workload::Realms,
                         ..self.options
                     },
                 );

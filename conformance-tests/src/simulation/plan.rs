@@ -2,7 +2,7 @@
 //! always there hides the bugs that need its absence.
 
 use fastrand::Rng;
-use synclane_core::{Capability, ConflictPolicy, ProjectId, ProviderInfo, RecordKey};
+use synclane_core::{Capability, ConflictPolicy, ProjectId, ProviderInfo, RecordKey, Schema};
 
 use super::users::{REALM_TABLES, RealmPlan, User};
 use ConflictPolicy::{ClientWins, Lww, Manual, ServerWins};
@@ -21,6 +21,21 @@ pub(super) const REFERENCES: [(&str, &str, &str); 7] = [
 pub(super) const LONGEST_TRANSACTION: u8 = 3;
 
 pub(super) const PROJECT: &str = "p";
+
+pub(super) const POLLS: &str = "polls";
+
+/// What the users of a run do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Workload {
+    Records,
+    Realms,
+    Counters,
+}
+
+pub(super) fn schema_with_counters() -> Schema {
+    Schema::from_toml("tables.polls.merge = { votes = 'counter', voters = 'set' }")
+        .expect("the schema that is compiled in is valid")
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
@@ -136,14 +151,38 @@ impl Plan {
             devices: rng.usize(3..=4),
             tables: &REALM_TABLES,
             keys: self.keys + 1,
+            realms: Some(realms),
+            ..self.with_common_troubles()
+        }
+    }
+
+    /// The same troubles, for users who only vote.
+    pub(super) fn with_counters(self) -> Self {
+        Self {
+            tables: &[POLLS],
+            policies: &[Lww, ServerWins, ClientWins],
+            ..self.with_common_troubles()
+        }
+    }
+
+    /// Leaves out the troubles that only a run with plain records has.
+    fn with_common_troubles(self) -> Self {
+        Self {
             filters: false,
             stand_ins: false,
             blind_pushes: false,
             moves_to: None,
             file_backup: None,
             hostile: false,
-            realms: Some(realms),
             ..self
+        }
+    }
+
+    pub(super) fn workload(&self) -> Workload {
+        match (self.realms, self.tables) {
+            (Some(_), _) => Workload::Realms,
+            (None, [POLLS]) => Workload::Counters,
+            (None, _) => Workload::Records,
         }
     }
 

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use synclane_core::Schema;
+use synclane_core::{Capability, Schema};
 use tokio::runtime::Builder;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::device::{Backup, Device};
 use super::oracle::Oracle;
-use super::plan::{FileBackup, Plan, pick};
+use super::plan::{FileBackup, Plan, Workload, pick, schema_with_counters};
 use super::server::{Io, Server, fresh_workspace};
 use super::settle::settle;
 use super::trace::Trace;
@@ -26,7 +26,7 @@ use crate::{Backend, Harness, HarnessError};
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Options {
     pub(super) steps: usize,
-    pub(super) has_realms: bool,
+    pub(super) workload: Workload,
 }
 
 /// A run that kept every invariant.
@@ -65,8 +65,13 @@ fn on_backend(harness: &Harness, seed: u64, options: Options, passed: &mut Passe
         timeout: harness.settings.timeout,
     };
     let mut rng = Rng::with_seed(seed);
-    let realms = options.has_realms.then(|| RealmPlan::draw(&mut rng));
-    let schema = realms.map_or_else(crate::schema, RealmPlan::schema);
+    let has_counters = options.workload == Workload::Counters;
+    let realms = (options.workload == Workload::Realms).then(|| RealmPlan::draw(&mut rng));
+    let schema = match realms {
+        Some(realms) => realms.schema(),
+        None if has_counters => schema_with_counters(),
+        None => crate::schema(),
+    };
     let backend: Arc<dyn Backend> = io.wait((harness.start)(schema.clone()))??.into();
     let verdict = connect(&io, &backend).and_then(|server| {
         let mut provider = server.provider.lock().clone();
@@ -79,6 +84,9 @@ fn on_backend(harness: &Harness, seed: u64, options: Options, passed: &mut Passe
         let mut plan = Plan::draw(&mut rng, &server.info);
         if let Some(realms) = realms {
             plan = plan.with_realms(realms, &mut rng);
+        } else if has_counters {
+            require!(Runs, server.info.has(Capability::Deltas), "a run with counters needs a provider that declares deltas");
+            plan = plan.with_counters();
         }
         let verdict = simulate(server, (plan, schema), rng, options.steps, |world| {
             passed.trace = std::mem::take(&mut world.trace.lock());
@@ -131,7 +139,7 @@ fn simulate(
         changes: 0,
     };
     let world = Arc::new(World {
-        oracle: Oracle::new(server.info.clone(), plan.devices, plan.realms).into(),
+        oracle: Oracle::new(server.info.clone(), &plan).into(),
         schema,
         route: route.into(),
         plan,
@@ -157,8 +165,10 @@ fn simulate(
 
 async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
     let (plan, mut devices) = (&world.plan, Vec::new());
-    if plan.realms.is_some() {
-        world.populate()?;
+    match plan.workload() {
+        Workload::Records => {}
+        Workload::Realms => world.populate()?,
+        Workload::Counters => world.open_polls()?,
     }
     for index in 0..plan.devices {
         let mut device = Device::start(world, index, folder.join(format!("{index}.db"))).await?;
@@ -166,7 +176,7 @@ async fn play(world: &Arc<World>, steps: usize, folder: &Path) -> Checked {
             device.change_subscription().await?;
             device.change_subscription().await?;
         }
-        if plan.realms.is_some() && !device.is_connected {
+        if plan.workload() != Workload::Records && !device.is_connected {
             device.start_sync();
         }
         devices.push(device);

@@ -47,6 +47,9 @@ pub enum Invariant {
     LeaksNothing,
     /// Every logged write was allowed to its user, and no allowed write is refused as forbidden.
     JudgesWrites,
+    /// A counter is the sum of its logged increments, and a set has its logged additions. Every
+    /// confirmed one is among them, once.
+    CountsOnce,
 }
 
 /// A run that broke an invariant. With `{:#}` it prints its trace too.

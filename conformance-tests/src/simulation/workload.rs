@@ -9,7 +9,7 @@ use synclane_core::{
 
 use super::device::Device;
 use super::oracle::{Edit, Record, Records, Sight, Write};
-use super::plan::{LONGEST_TRANSACTION, PROJECT, REFERENCES, is_child, pick, project_of};
+use super::plan::{LONGEST_TRANSACTION, PROJECT, REFERENCES, Workload, is_child, pick, project_of};
 use super::violation::{Checked, require};
 
 /// A write that is about to be made.
@@ -111,18 +111,22 @@ impl Device {
         .await
     }
 
-    /// The record to write after `earlier` writes of the same transaction. Under realms the
-    /// edit is chosen with it.
+    /// The record to write after `earlier` writes of the same transaction. In a run with realms
+    /// or counters, the edit is chosen with it.
     fn choose(&self, sight: &Sight, earlier: &[Intent]) -> Option<(RecordKey, Option<Edit>)> {
-        let Some(user) = self.world.plan.user_of(self.index) else {
-            let mut keys = (0..3).map(|_| self.world.draw(|rng| self.world.plan.key(rng)));
+        let world = &self.world;
+        if world.plan.workload() == Workload::Records {
+            let mut keys = (0..3).map(|_| world.draw(|rng| world.plan.key(rng)));
             return keys.find(|key| sight.holds(key)).map(|key| (key, None));
-        };
+        }
         let mut shown = sight.records.clone();
         for intent in earlier {
             intent.edit.apply(&intent.key, &mut shown);
         }
-        let (key, edit) = self.world.realm_write(user.name, &shown);
+        let (key, edit) = match world.plan.user_of(self.index) {
+            Some(user) => world.realm_write(user.name, &shown),
+            None => world.vote(&shown)?,
+        };
         Some((key, Some(edit)))
     }
 

@@ -360,3 +360,36 @@ fn providers_that_leak_forget_or_misjudge_are_caught() {
         );
     }
 }
+
+#[test]
+fn every_increment_counts_once() {
+    let counts = Simulation::new(memory::harness())
+        .with_counters()
+        .check(0..20);
+    if std::env::var_os("SYNCLANE_SEED").is_some() {
+        return;
+    }
+    for trouble in ["reply lost", "duplicate", "crashed", "scan after restore"] {
+        assert!(counts.contains_key(trouble), "no run had {trouble:?}");
+    }
+}
+
+#[test]
+fn a_server_that_drops_deltas_is_caught() {
+    let drop_all: fn(&mut PushRequest) = |request| {
+        request
+            .ops
+            .iter_mut()
+            .for_each(|op| op.deltas = Default::default())
+    };
+    let harness = Harness::new(move |schema| async move {
+        Ok(Stripped {
+            provider: MemoryProvider::with_rules(Rules::new(schema)?),
+            from_push: drop_all,
+            from_pull: |_| {},
+        })
+    });
+    let simulation = Simulation::new(harness).with_counters();
+    let mut violations = (0..20).filter_map(|seed| simulation.run(seed).err());
+    assert!(violations.any(|it| it.invariant == Invariant::CountsOnce));
+}

@@ -7,6 +7,7 @@
 mod access;
 mod audit;
 mod cascades;
+mod counters;
 mod evictions;
 mod history;
 mod identity;
@@ -30,6 +31,7 @@ pub(super) use self::history::Step;
 pub(super) use self::record::{Edit, Record, Records, key_of};
 pub(super) use self::sight::{Rights, Sight};
 pub(super) use self::state::{DeviceState, Oracle, Subscribed, Write};
+use super::plan::Workload;
 use super::violation::Checked;
 
 impl Oracle {
@@ -47,10 +49,11 @@ impl Oracle {
         own.joined_late |= own.cursor().is_zero() && !self.history.now.horizon.is_zero();
         self.note_loss_reports(device, sight);
         self.devices[device].follow_unfolding(sight);
-        match self.realms {
-            // These checks assume that a device may read the whole log.
-            None => self.check_reads(device, sight)?,
-            Some(_) => self.note_erasable(device, sight),
+        match self.workload {
+            // These checks assume that a device may read the whole log, and shows what it wrote.
+            Workload::Records => self.check_reads(device, sight)?,
+            Workload::Realms => self.note_erasable(device, sight),
+            Workload::Counters => {}
         }
         self.check_missing(device, sight)?;
         self.note_confirmed_elsewhere(device, sight);
@@ -104,6 +107,7 @@ impl Oracle {
         for logged in &self.history.now.log[before.get() as usize..] {
             self.check_cascade(logged)?;
             self.check_replaced(logged)?;
+            self.check_sum(logged)?;
         }
         Ok(())
     }
@@ -116,6 +120,10 @@ impl Oracle {
                 self.audit_records(*device, user, sight, rights)?;
             } else {
                 self.agrees(*device, sight, &self.history.now, &BTreeSet::new())?;
+            }
+            if self.workload == Workload::Counters {
+                self.audit_votes(*device, sight)?;
+                continue;
             }
             self.audit_outbox(*device, sight)?;
             self.audit_log(*device, sight)?;

@@ -9,6 +9,7 @@ use synclane_core::{OpId, Operation, ProviderInfo, RecordKey, Timestamp, Version
 use super::history::History;
 use super::record::{Edit, Record, Records, decode, is_on};
 use super::sight::Sight;
+use crate::simulation::plan::{Plan, Workload};
 use crate::simulation::users::{RealmPlan, User};
 
 pub(in crate::simulation) struct Oracle {
@@ -18,6 +19,9 @@ pub(in crate::simulation) struct Oracle {
     /// to a single write.
     pub(super) repeated_values: BTreeSet<u64>,
     pub(super) realms: Option<RealmPlan>,
+    pub(super) workload: Workload,
+    /// How many votes users have cast in each poll.
+    pub(super) votes_cast: BTreeMap<RecordKey, usize>,
     last_value: u64,
 }
 
@@ -126,15 +130,13 @@ pub(super) enum Origin {
 }
 
 impl Oracle {
-    pub(in crate::simulation) fn new(
-        provider: ProviderInfo,
-        devices: usize,
-        realms: Option<RealmPlan>,
-    ) -> Self {
+    pub(in crate::simulation) fn new(provider: ProviderInfo, plan: &Plan) -> Self {
         Self {
-            history: History::new(provider, realms.is_some()),
-            realms,
-            devices: vec![DeviceState::default(); devices],
+            history: History::new(provider, plan.realms.is_some()),
+            realms: plan.realms,
+            workload: plan.workload(),
+            votes_cast: BTreeMap::new(),
+            devices: vec![DeviceState::default(); plan.devices],
             repeated_values: BTreeSet::new(),
             last_value: 0,
         }
