@@ -3,7 +3,7 @@
 use synclane_core::{Error, ErrorCode, ErrorKind, Patch, Payload, RecordKey, Result};
 
 use super::writer::Writer;
-use super::{entries, outcomes, overlay};
+use super::{entries, merges, outcomes, overlay};
 use crate::model::conflict::Resolution;
 use crate::model::entry::EntryState;
 use crate::rules::conflict::Sides;
@@ -47,6 +47,9 @@ pub(crate) fn retry(w: &mut Writer, id: i64) -> Result<()> {
             outcomes::requeue(w, &mut member, true)?;
         }
     }
+    if state == EntryState::Failed {
+        merges::merge_retried(w, entry.unit)?;
+    }
     overlay::refresh(w)?;
     held_deletes
         .into_iter()
@@ -59,9 +62,10 @@ pub(crate) fn retry_all(w: &mut Writer) -> Result<u64> {
         w.counters.of(EntryState::Failed),
         queue::units_in(&w.db, EntryState::Failed)?,
     );
-    units
-        .into_iter()
-        .try_for_each(|unit| outcomes::requeue_unit(w, unit, true))?;
+    for unit in units {
+        outcomes::requeue_unit(w, unit, true)?;
+        merges::merge_retried(w, unit)?;
+    }
     Ok(failed)
 }
 
@@ -145,7 +149,9 @@ pub(crate) fn resolve(w: &mut Writer, key: &RecordKey, resolution: Resolution) -
         );
         restamp(w, kept, theirs)?;
     }
-    units.into_iter().try_for_each(|unit| resume(w, unit))
+    units
+        .into_iter()
+        .try_for_each(|unit| outcomes::resume_unit(w, unit))
 }
 
 /// Takes the last of `contested`, and makes it the write that turns `theirs` into `value`.
@@ -177,6 +183,7 @@ fn rewrite_last(
         }
         (_, value) => value.map_or(Edit::Delete, Edit::Put),
     };
+    entry.write.before.clone_from(&theirs.payload);
     Ok(vec![entry])
 }
 
@@ -197,6 +204,9 @@ fn restamp(w: &mut Writer, mut entries: Vec<OutboxEntry>, theirs: Confirmed) -> 
         write.seen_version = Some(w.progress().position.cursor.max(version));
         write.creates = matches!(write.edit, Edit::Put(_)) && payload.is_none();
         write.base_version = payload.as_ref().map(|_| version).unwrap_or_default();
+        if let Some(theirs) = &payload {
+            merges::keep_mine(&w.schema, write, theirs)?;
+        }
         write.before = payload;
         payload = write.apply_to(write.before.as_ref())?;
         if write.creates {
@@ -217,15 +227,4 @@ fn restamp(w: &mut Writer, mut entries: Vec<OutboxEntry>, theirs: Confirmed) -> 
         w.stale.extend(entry.record);
     }
     Ok(())
-}
-
-/// Queues a unit again, once none of it is contested.
-pub(super) fn resume(w: &mut Writer, unit: i64) -> Result<()> {
-    let mut members = outbox::of_unit(&w.db, unit)?;
-    members.retain(|member| member.state.is(EntryState::Conflict));
-    // Members that failed in the same answer go too, or the transaction would be split.
-    match !members.is_empty() && members.iter().all(|member| member.details.held) {
-        true => outcomes::requeue_unit(w, unit, true),
-        false => Ok(()),
-    }
 }

@@ -55,3 +55,8 @@ pub(super) fn check_schema(w: &Writer) -> Result<()> {
     }
     Ok(())
 }
+
+pub(super) fn has_become_synced(old: &Schema, new: &Schema) -> bool {
+    (old.tables())
+        .any(|(name, table)| table.local && new.check_table(name).is_ok() && !is_local(new, name))
+}

@@ -1,29 +1,83 @@
 //! Merges the contested entries whose fields the device merges, and queues them again.
 
-use synclane_core::{ConflictPolicy, Payload, Result, merging as kinds};
+use std::collections::HashSet;
+use std::sync::Arc;
 
+use synclane_core::{ConflictPolicy, MergeInput, Payload, Result, Schema, merging as kinds};
+use uuid::Uuid;
+
+use super::outcomes;
 use super::writer::Writer;
-use super::{decisions, outcomes};
 use crate::model::entry::EntryState;
 use crate::rules::conflict::Sides;
 use crate::rules::entry::{MergeNotes, OutboxEntry};
 use crate::rules::merging::{self, Functions, Merged};
 use crate::rules::record::Confirmed;
 use crate::rules::state::State;
-use crate::rules::write::Edit;
+use crate::rules::write::{Edit, Write};
 use crate::storage::{outbox, queue, records};
 
 pub(super) const NO_FUNCTION: &str = "no merge function has run for it";
 
 /// Merges what it can of `unit`, which the server has reported as contested.
 pub(super) fn merge_unit(w: &mut Writer, unit: i64) -> Result<()> {
-    let schema = std::sync::Arc::clone(&w.schema);
-    merge_with(w, unit, &|table, field, input| {
-        let function = schema
-            .table(table)
-            .and_then(|t| kinds::run_function(t, field, input));
+    let schema = Arc::clone(&w.schema);
+    merge_with(w, unit, &functions_of(&schema))
+}
+
+fn functions_of(schema: &Schema) -> impl Fn(&str, &str, &MergeInput) -> Result<Payload, String> {
+    |table, field, input| {
+        let function = (schema.table(table)).and_then(|t| kinds::run_function(t, field, input));
         function.unwrap_or_else(|| Err(NO_FUNCTION.into()))
-    })
+    }
+}
+
+/// Merges the members of `unit`, which is being retried, with what has been written since. The
+/// server would not ask for that if this device wrote last, since it contests no device's own writes.
+pub(super) fn merge_retried(w: &mut Writer, unit: i64) -> Result<()> {
+    let schema = Arc::clone(&w.schema);
+    let mut members = outbox::of_unit(&w.db, unit)?;
+    let mut seen = HashSet::new();
+    members.retain(|entry| {
+        entry.state.is(EntryState::Pending)
+            && entry.merges_on_device(&schema)
+            && seen.insert(entry.record)
+    });
+    for entry in members {
+        let record = records::by_key(&w.db, &entry.write.key)?;
+        let (mut theirs, mut waiting) = (record.confirmed, Vec::new());
+        for other in outbox::of_record(&w.db, record.id)? {
+            if other.unit >= unit && other.state.is(EntryState::Pending) {
+                waiting.push(other);
+            } else if other.state.is_shown() {
+                theirs.payload = other.write.apply_to(theirs.payload.as_ref())?;
+            }
+        }
+        // A base that is too low costs a round trip, and one that is too high hides an edit.
+        theirs.version = entry.write.base_version;
+        rebase(w, entry, waiting, &theirs, &functions_of(&schema))?;
+    }
+    Ok(())
+}
+
+/// Rewrites `write` over `theirs`, for an application that has chosen its own side of a conflict.
+/// The other side's edits hold where they do not overlap.
+pub(super) fn keep_mine(schema: &Schema, write: &mut Write, theirs: &Payload) -> Result<()> {
+    if !merging::is_needed(schema, write) {
+        return Ok(());
+    }
+    let (functions, policy) = (functions_of(schema), Some(ConflictPolicy::ClientWins));
+    let or_mine = |table: &str, field: &str, input: &MergeInput| {
+        functions(table, field, input).or_else(|reason| input.mine.clone().ok_or(reason))
+    };
+    let winning = Write {
+        policy,
+        ..write.clone()
+    };
+    if let Ok(merged) = merging::rewrite(schema, &or_mine, &winning, theirs, true, false)? {
+        write.edit = Edit::Patch(merged.patch);
+    }
+    Ok(())
 }
 
 /// Tries again to merge every contested unit, with `functions` in place of the schema's.
@@ -67,7 +121,7 @@ fn merge_with(w: &mut Writer, unit: i64, functions: Functions<'_>) -> Result<()>
             renew(w, &mut entry)?;
         }
     }
-    decisions::resume(w, unit)
+    outcomes::resume_unit(w, unit)
 }
 
 /// Rewrites `entries`, which are those of one record from the unit of `contested` on, over
@@ -93,7 +147,14 @@ fn rebase(
             continue;
         }
         let is_later = write.revision > theirs.revision;
-        match merging::rewrite(&w.schema, functions, write, &before, is_later)? {
+        match merging::rewrite(
+            &w.schema,
+            functions,
+            write,
+            &before,
+            is_later,
+            entry.details.healing,
+        )? {
             Ok(merged) => {
                 record = Some(merged.patch.apply_to(&before)?);
                 rewritten.push((entry, before, merged));
@@ -142,9 +203,13 @@ fn store(
 }
 
 /// Makes a contested entry a new operation, because the server's answer to the old one is final.
-/// It keeps its clock, so that it wins and loses as it would have.
+/// It keeps its clock, so that it wins and loses as it would have. Its id follows from the old one,
+/// so that a copy of this file makes the same operation, and its increments count once.
 fn renew(w: &Writer, entry: &mut OutboxEntry) -> Result<()> {
-    entry.write.revision.op_id = w.new_id();
+    let id = &mut entry.write.revision.op_id;
+    *id = Uuid::new_v5(&Uuid::NAMESPACE_OID, id.as_str().as_bytes())
+        .to_string()
+        .into();
     (entry.state, entry.details.held) = (State::Conflict { was_sent: false }, true);
     outbox::save(&w.db, entry)
 }

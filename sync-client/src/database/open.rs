@@ -9,6 +9,7 @@ use super::{local, overlay, scan, transaction};
 use crate::model::filter::Filter;
 use crate::model::options::Config;
 use crate::model::progress::{Progress, device_id};
+use crate::model::status::ScanReason;
 pub(crate) use crate::storage::file::{
     BUSY_TIMEOUT, USUAL_LOG_PAGES, copy_log, limit_log, limit_waiting, open_reader,
 };
@@ -76,6 +77,14 @@ impl Setup {
             if text.is_some() {
                 w.progress_mut().schema = text;
                 local::check_schema(w)?;
+                // The changes of a table were skipped while it was local.
+                let old = stored
+                    .schema
+                    .as_deref()
+                    .and_then(|text| parse_schema(text).ok());
+                if old.is_some_and(|old| local::has_become_synced(&old, &w.schema)) {
+                    scan::begin(w, ScanReason::FilterChanged)?;
+                }
                 indexes::reconcile(&w.db, &w.schema)?;
                 search::reconcile(&w.db, &w.schema)?;
                 overlay::invalidate_all(w)?;

@@ -172,6 +172,8 @@ pub(super) fn requeue(w: &mut Writer, entry: &mut OutboxEntry, is_shown: bool) -
     entry.details = Details {
         forced: entry.details.forced,
         merge: entry.details.merge.take(),
+        // A merge is a step of healing, and no new start.
+        healing: entry.details.healing && entry.details.held,
         overtaken_by,
         ..Details::default()
     };
@@ -185,6 +187,17 @@ pub(super) fn requeue_unit(w: &mut Writer, unit: i64, is_shown: bool) -> Result<
     members
         .iter_mut()
         .try_for_each(|member| requeue(w, member, is_shown))
+}
+
+/// Queues a unit again, once none of it is contested.
+pub(super) fn resume_unit(w: &mut Writer, unit: i64) -> Result<()> {
+    let mut members = outbox::of_unit(&w.db, unit)?;
+    members.retain(|member| member.state.is(EntryState::Conflict));
+    // Members that failed in the same answer go too, or the transaction would be split.
+    match !members.is_empty() && members.iter().all(|member| member.details.held) {
+        true => requeue_unit(w, unit, true),
+        false => Ok(()),
+    }
 }
 
 /// Ends the unsent writes under `parents` that are gone with no tombstone. The server

@@ -16,7 +16,11 @@ struct Change<'a> {
 }
 
 /// The merged value. A side that removed the text, or made it something else, overlaps all edits.
-pub(super) fn merge(input: &MergeInput, overlaps: &mut Overlaps) -> Result<Option<Payload>> {
+pub(super) fn merge(
+    input: &MergeInput,
+    is_repeat: bool,
+    overlaps: &mut Overlaps,
+) -> Result<Option<Payload>> {
     let [base, Some(mine), Some(theirs)] = [&input.base, &input.mine, &input.theirs]
         .map(|side| side.as_ref()?.decode::<String>().ok())
     else {
@@ -26,15 +30,26 @@ pub(super) fn merge(input: &MergeInput, overlaps: &mut Overlaps) -> Result<Optio
         &base.unwrap_or_default(),
         &mine,
         &theirs,
+        is_repeat,
         overlaps,
     ))
     .map(Some)
 }
 
 /// `base` with the edits of both sides. Where they overlap, `overlaps` picks one side.
-fn merge_words(base: &str, mine: &str, theirs: &str, overlaps: &mut Overlaps) -> String {
-    let [mut mine, mut theirs] =
-        [mine, theirs].map(|side| changes(base, side).into_iter().peekable());
+///
+/// An edit that `is_repeat` is sent again after a restore. The other side may have been written
+/// on top of it, so its changes are not made a second time.
+fn merge_words(
+    base: &str,
+    mine: &str,
+    theirs: &str,
+    is_repeat: bool,
+    overlaps: &mut Overlaps,
+) -> String {
+    let [mut mine, theirs] = [mine, theirs].map(|side| changes(base, side));
+    mine.retain(|change| !(is_repeat && is_among(change, &theirs)));
+    let [mut mine, mut theirs] = [mine, theirs].map(|side| side.into_iter().peekable());
     let (mut merged, mut done) = (String::with_capacity(base.len()), 0);
     loop {
         // A cluster starts with the first change left, and takes in all that clash with it.
@@ -65,6 +80,14 @@ fn merge_words(base: &str, mine: &str, theirs: &str, overlaps: &mut Overlaps) ->
             done = change.range.end;
         }
     }
+}
+
+/// Whether one of `others` replaces at least what `change` does, with a text that includes its own.
+fn is_among(change: &Change<'_>, others: &[Change<'_>]) -> bool {
+    let at = others.partition_point(|other| other.range.end < change.range.end);
+    others.get(at).is_some_and(|other| {
+        other.range.start <= change.range.start && other.text.contains(change.text.trim())
+    })
 }
 
 /// Whether `next`, which starts no earlier than `first`, cannot simply be made as well. Two
@@ -122,7 +145,8 @@ mod tests {
     /// The text when this side wins overlaps, the text when it loses them, and whether there are any.
     fn merged(base: &str, mine: &str, theirs: &str) -> (String, String, bool) {
         let (mut won, mut lost) = (Overlaps::new(true), Overlaps::new(false));
-        let texts = [&mut won, &mut lost].map(|overlaps| merge_words(base, mine, theirs, overlaps));
+        let texts =
+            [&mut won, &mut lost].map(|overlaps| merge_words(base, mine, theirs, false, overlaps));
         let [if_won, if_lost] = texts;
         (if_won, if_lost, won.were_found)
     }

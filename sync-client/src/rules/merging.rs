@@ -57,12 +57,14 @@ pub(crate) fn only_fields(schema: &Schema, write: &Write) -> Option<Vec<String>>
 
 /// Rewrites the patch of `write` over the record `theirs`. Where edits overlap, the write's policy
 /// decides, and `is_later` says who wins under `lww`. The inner `Err` is why the application must.
+/// The write `is_repeat` if the server had confirmed it before a restore.
 pub(crate) fn rewrite(
     schema: &Schema,
     functions: Functions<'_>,
     write: &Write,
     theirs: &Payload,
     is_later: bool,
+    is_repeat: bool,
 ) -> Result<Result<Merged, String>> {
     let (mut patch, table) = (write.patch().cloned().unwrap_or_default(), &write.key.table);
     let sides = [write.before.as_ref(), patch.set.as_ref(), Some(theirs)].map(Fields::of_optional);
@@ -78,7 +80,7 @@ pub(crate) fn rewrite(
         });
         let value = match (uncontested(&input), kind_on_device(schema, table, &name)) {
             (Some(value), _) => value.clone(),
-            (None, Some(MergeKind::Text)) => merge_text::merge(&input, &mut overlaps)?,
+            (None, Some(MergeKind::Text)) => merge_text::merge(&input, is_repeat, &mut overlaps)?,
             (None, Some(MergeKind::Object)) => merge_object::merge(&input, &mut overlaps)?,
             (None, Some(_)) => match functions(table, &name, &input) {
                 Ok(value) => Some(value),

@@ -49,7 +49,9 @@ pub(crate) fn reconcile(db: &Db, schema: &Schema) -> Result<()> {
 /// The statements that build an index. A NUL, which no name has, stands for that of its triggers.
 fn script(name: &str, table: &Table, must_erase: bool) -> String {
     let (index, tbl, visible) = (index_of(name), quote_text(name), visible_in(name));
-    let fields = table.search.iter().map(|name| field(name));
+    // Of an array or an object, the values count, and not its JSON.
+    let text_of = |json| format!("(SELECT group_concat(atom, ' ') FROM json_tree({json}))");
+    let fields = (table.search.iter()).map(|name| text_of(field(name).replacen("->>", "->", 1)));
     let values = Vec::from_iter(fields).join(", ");
     let columns =
         Vec::from_iter((1..=table.search.len()).map(|place| format!("field{place}"))).join(", ");
@@ -126,8 +128,8 @@ pub(super) fn add_function(db: &Db) -> Result<()> {
 /// The FTS5 query for records that have a word which starts with each word of `text`. Every word
 /// is quoted, so nothing in it is syntax. With no words, it matches nothing.
 fn words(text: &str) -> String {
-    let words =
-        text.split(|c: char| c.is_whitespace() || c.is_control() || c.is_ascii_punctuation());
+    let is_accent = |c| matches!(c, '\u{300}'..='\u{36f}');
+    let words = text.split(|c: char| !c.is_alphanumeric() && !is_accent(c));
     let words = words.filter(|word| word.contains(char::is_alphanumeric));
     let quoted = Vec::from_iter(words.take(MOST_WORDS).map(|word| format!("\"{word}\"*")));
     match quoted.is_empty() {

@@ -100,4 +100,10 @@ async fn devices_that_disagree_on_a_table_do_not_mix_their_records() {
     local.repair(&world.server).await.unwrap();
     assert_eq!(state(&local).await["pins/p"]["note"], "mine");
     assert_eq!(world.state().await["pins/p"]["note"], "shared");
+
+    local.collection::<Value>("pins").delete("p").await.unwrap();
+    local.close().await.unwrap();
+    let synced = world.device("local").await;
+    world.sync([&synced]).await;
+    assert_eq!(state(&synced).await, world.state().await);
 }

@@ -374,3 +374,67 @@ async fn a_vote_waits_for_a_server_that_can_count_it() {
     world.sync([&a]).await;
     assert_eq!(world.state().await["issues/i"]["votes"], 1);
 }
+
+#[tokio::test]
+async fn healing_repeats_no_words_in_either_order() {
+    for is_first_healed_first in [false, true] {
+        let (world, a, b) = with_issue(json!({"body": "milk\n"})).await;
+        let backup = world.server.backup();
+        patch(&a, json!({"body": "milk\neggs\n"})).await;
+        patch(&b, json!({"body": "milk\ntea\n"})).await;
+        let before = settled(&world, [&a, &b]).await;
+        world.server.restore(backup);
+        let order = if is_first_healed_first {
+            [&a, &b]
+        } else {
+            [&b, &a]
+        };
+        assert_eq!(settled(&world, order).await, before);
+    }
+}
+
+#[tokio::test]
+async fn a_merged_vote_counts_once_from_two_copies_of_a_replica() {
+    let (world, a, b) = with_issue(json!({"votes": 0, "body": "one, two"})).await;
+    patch(&a, json!({"votes": 1, "body": "ONE, two"})).await;
+    patch(&b, json!({"body": "one, TWO"})).await;
+    a.close().await.unwrap();
+    std::fs::copy(world.path("a"), world.path("copy")).unwrap();
+    world.sync([&b, &world.device("a").await]).await;
+    let copy = world.device("copy").await;
+    assert_eq!(
+        settled(&world, [&copy, &b]).await,
+        json!({"votes": 1, "body": "ONE, TWO"})
+    );
+}
+
+#[tokio::test]
+async fn keeping_mine_keeps_their_words_that_do_not_overlap() {
+    let (world, a, b) = with_issue(json!({"title": "t", "body": "one, two"})).await;
+    let manual = issues(&a).with_policy(ConflictPolicy::Manual);
+    manual.patch("i", &json!({"title": "a"})).await.unwrap();
+    patch(&a, json!({"body": "ONE, two"})).await;
+    patch(&b, json!({"title": "b", "body": "one, TWO"})).await;
+    world.sync([&b, &a]).await;
+    a.resolve("issues", "i", Resolution::Mine).await.unwrap();
+    assert_eq!(
+        settled(&world, [&a, &b]).await,
+        json!({"title": "a", "body": "ONE, TWO"})
+    );
+}
+
+#[tokio::test]
+async fn a_retried_edit_keeps_what_was_written_since_it_failed() {
+    let (world, a, b) = with_issue(json!({"body": "one, two, three"})).await;
+    patch(&a, json!({"body": "ONE, two, three"})).await;
+    let refusing = world.line();
+    refusing.on_push(|_, _| async { Err(error(ErrorKind::Invalid)) });
+    drop(a.sync(&refusing).await);
+    assert_eq!(a.status().await.unwrap().failed, 1);
+    patch(&b, json!({"body": "one, TWO, three"})).await;
+    world.sync([&b, &a]).await;
+    patch(&a, json!({"body": "one, TWO, THREE"})).await;
+    world.sync([&a]).await;
+    a.outbox().retry_all().await.unwrap();
+    assert_eq!(settled(&world, [&a, &b]).await["body"], "ONE, TWO, THREE");
+}

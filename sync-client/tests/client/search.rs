@@ -34,13 +34,17 @@ async fn words_are_found_by_their_start_in_any_case_and_with_any_accents_best_fi
             json!({"title": "Shopping", "body": "tea, bread, jam, and a visit to the café"}),
         ),
         ("b", json!({"title": "Café", "body": "CAFE Müller"})),
-        ("c", json!({"title": 7, "other": "cafe"})),
+        (
+            "c",
+            json!({"title": 7, "body": ["one\ntwo—three"], "other": "cafe"}),
+        ),
     ] {
         notes(&replica).put(key, &note).await.unwrap();
     }
     assert_eq!(found(&replica, "cafe").await, ["b", "a"]);
     assert_eq!(found(&replica, "  MULL   caf").await, ["b"]);
-    assert_eq!(found(&replica, "7").await, ["c"]);
+    assert_eq!(found(&replica, "7 three，two").await, ["c"]);
+    assert_eq!(found(&replica, "mu\u{308}ller").await, ["b"]);
     assert_eq!(found(&replica, "tea müller").await, NONE);
     assert_eq!(
         keys_of(notes(&replica).search("cafe", 1).await.unwrap()),
