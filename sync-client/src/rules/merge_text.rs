@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use imara_diff::{Algorithm, Diff, InternedInput};
 use synclane_core::{MergeInput, Payload, Result};
-use unicode_segmentation::UnicodeSegmentation;
 
 use super::three_way::Overlaps;
+use super::word_diff::{self, Hunk};
 
 /// Replaces some bytes of the base with other text.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -103,23 +102,8 @@ fn clash(first: &Change<'_>, next: &Change<'_>) -> bool {
 /// The changes that turn `base` into `edited`, in order. Those that only spaces separate count
 /// as one, so that two rewrites of one sentence are not shuffled together.
 fn changes<'a>(base: &'a str, edited: &'a str) -> Vec<Change<'a>> {
-    // A word boundary never falls inside a character, however many code points it has.
-    let starts = |text: &str| {
-        let words = text.split_word_bound_indices().map(|(start, _)| start);
-        Vec::from_iter(words.chain([text.len()]))
-    };
-    let (old, new) = (starts(base), starts(edited));
-    let mut input = InternedInput::default();
-    input.update_before(old.windows(2).map(|word| &base[word[0]..word[1]]));
-    input.update_after(new.windows(2).map(|word| &edited[word[0]..word[1]]));
-
-    // This algorithm gives up on the shortest diff when finding it would take too long.
-    let mut diff = Diff::compute(Algorithm::Myers, &input);
-    diff.postprocess_no_heuristic(&input);
-    let mut ranges = Vec::<(Range<usize>, Range<usize>)>::new();
-    for hunk in diff.hunks() {
-        let from = old[hunk.before.start as usize]..old[hunk.before.end as usize];
-        let to = new[hunk.after.start as usize]..new[hunk.after.end as usize];
+    let mut ranges = Vec::<Hunk>::new();
+    for (from, to) in word_diff::hunks(base, edited) {
         match ranges.last_mut() {
             Some(last)
                 if base[last.0.end..from.start]
@@ -193,6 +177,26 @@ mod tests {
                 (if_won.into(), if_lost.into(), true)
             );
         }
+    }
+
+    #[test]
+    fn edits_all_over_a_long_text_hold_and_a_rewrite_of_it_is_one_change() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut text = || Vec::from_iter((0..30_000).map(|_| random.lowercase().to_string()));
+        let base = text();
+        let edited = |places: &[usize]| {
+            let mut words = base.clone();
+            (places.iter()).for_each(|&at| words[at] = format!("edit {at}"));
+            words.join(" ")
+        };
+        let (mine, theirs) = (edited(&[0, 15_000, 29_999]), edited(&[7_000, 22_000]));
+        let (both, _, overlaps) = merged(&edited(&[]), &mine, &theirs);
+        assert!(!overlaps && both == edited(&[0, 7_000, 15_000, 22_000, 29_999]));
+
+        let (base, rewritten) = (text().join(" "), text().join(" "));
+        assert_eq!(changes(&base, &rewritten).len(), 1);
+        assert_eq!(merged(&base, &rewritten, &base).0, rewritten);
+        assert_eq!(merged(&base, "", &base).0, "");
     }
 
     #[test]

@@ -15,4 +15,5 @@ pub(crate) mod retry;
 pub(crate) mod state;
 mod three_way;
 pub(crate) mod typed_update;
+mod word_diff;
 pub(crate) mod write;
