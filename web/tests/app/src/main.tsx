@@ -10,6 +10,9 @@ const gateway = new URLSearchParams(location.search).get("gateway") ?? "/sync";
 const rendered: string[] = [];
 Object.assign(window, { rendered });
 
+// The other tables have access rules, which this page's gateway lacks.
+const notesOnly = { notes: schema.notes };
+
 const Row = memo(function Row({ note }: { note: Keyed<RecordOf<typeof schema.notes>> }) {
   const notes = useReplica().collection("notes");
   rendered.push(note.key);
@@ -52,7 +55,7 @@ function App() {
       <button onClick={() => setUser(undefined)}>Leave</button>
       {user && (
         <ReplicaProvider
-          options={{ name: `notes-${user}`, workspace: user === "ada" ? "acme" : user, schema }}
+          options={{ name: `notes-${user}`, workspace: user === "ada" ? "acme" : user, schema: notesOnly }}
           connect={{ url: gateway }}
           fallback="Opening"
         >
