@@ -13,6 +13,8 @@ use crate::rules::state::State;
 use crate::rules::write::Edit;
 use crate::storage::records;
 
+pub(super) const ANOTHER_WRITE_WON: &str = "a concurrent write by another device won";
+
 /// Fills in what `entry` lost to, and why. Returns `settled`, unless the write that beat
 /// it left the very same record: then it has lost nothing, and is confirmed.
 pub(super) fn explain(w: &Writer, entry: &mut OutboxEntry, settled: State) -> Result<State> {
@@ -30,7 +32,7 @@ pub(super) fn explain(w: &Writer, entry: &mut OutboxEntry, settled: State) -> Re
         });
     }
     let mut reason = match theirs {
-        Some(_) => "a concurrent write by another device won".to_owned(),
+        Some(_) => ANOTHER_WRITE_WON.to_owned(),
         None => "the record was deleted".to_owned(),
     };
     for parent in write.parents(&w.schema, write.payload().filter(|_| settled.has_lost())) {

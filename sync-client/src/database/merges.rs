@@ -6,8 +6,8 @@ use std::sync::Arc;
 use synclane_core::{ConflictPolicy, MergeInput, Payload, Result, Schema, merging as kinds};
 use uuid::Uuid;
 
-use super::outcomes;
 use super::writer::Writer;
+use super::{losses, outcomes};
 use crate::model::entry::EntryState;
 use crate::rules::conflict::Sides;
 use crate::rules::entry::{MergeNotes, OutboxEntry};
@@ -189,7 +189,7 @@ fn store(
     if merged.patch.is_empty() {
         entry.details.set_problem(None);
         entry.details.take_in_merge_losses();
-        return outcomes::lose(w, &mut entry, "a concurrent write by another device won");
+        return outcomes::lose(w, &mut entry, losses::ANOTHER_WRITE_WON);
     }
     outbox::forget_steps(&w.db, &mut entry)?;
     let write = &mut entry.write;

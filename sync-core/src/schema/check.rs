@@ -1,29 +1,26 @@
 //! Refuses access rules that cannot mean what their author meant.
 
-use super::{Grant, RealmRule, Schema, Table, invalid};
+use super::{Grant, RealmRule, Schema, Table, wrong_key};
 use crate::Result;
 
 impl Schema {
     pub(super) fn check_access_rules(&self) -> Result<()> {
-        let wrong = |name: &str, key: &str, fault: String| {
-            invalid(format!("the key `{key}` of the table {name} {fault}"))
-        };
         // Grants are checked along the chain of parents, so every chain is checked first.
         for (name, table) in self.tables() {
             self.realm_fault(name, table)
-                .map_or(Ok(()), |fault| Err(wrong(name, "realm", fault)))?;
+                .map_or(Ok(()), |fault| Err(wrong_key(name, "realm", fault)))?;
         }
         for (name, table) in self.tables() {
             if let Some(fault) = self.grants_fault(name, table) {
-                return Err(wrong(name, "grants", fault.into()));
+                return Err(wrong_key(name, "grants", fault.into()));
             }
             if table.on_demand && table.realm != Some(RealmRule::Own) {
                 let fault = "belongs on the table that starts the realm, with realm = \"own\"";
-                return Err(wrong(name, "on_demand", fault.into()));
+                return Err(wrong_key(name, "on_demand", fault.into()));
             }
             if let Some(author) = (table.author.as_ref()).filter(|a| table.read_only.contains(a)) {
                 let fault = format!("has the author field {author:?}, which a creator must set");
-                return Err(wrong(name, "read_only", fault));
+                return Err(wrong_key(name, "read_only", fault));
             }
         }
         Ok(())

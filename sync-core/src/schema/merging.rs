@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Hook, RealmRule, Schema, Table, invalid};
+use super::{Hook, RealmRule, Schema, Table, invalid, wrong_key};
 use crate::model::delta::{count_of, elements_of, wrong_type};
 use crate::{Delta, Fields, Operation, Patch, Payload, Result};
 
@@ -61,9 +61,6 @@ impl MergeKind {
 
 /// Refuses `fields` if one of them has a value of the wrong type for its [`MergeKind`].
 pub fn check_kinds(table: &Table, fields: &Payload) -> Result<()> {
-    if table.merge.is_empty() {
-        return Ok(());
-    }
     let fields = Fields::of(fields)?;
     table.merge.iter().try_for_each(|(name, kind)| {
         (fields.get(name)).map_or(Ok(()), |value| kind.check(name, value))
@@ -73,7 +70,7 @@ pub fn check_kinds(table: &Table, fields: &Payload) -> Result<()> {
 /// Turns the counters and sets that `patch` sets into differences from those of `shown`. A value
 /// stays plain if it is `null`, or replaces one of the wrong type.
 pub fn to_deltas(table: &Table, shown: &Payload, mut patch: Patch) -> Result<Patch> {
-    let Some(plain) = patch.set.take_if(|_| !table.merge.is_empty()) else {
+    let Some(plain) = patch.set.take() else {
         return Ok(patch);
     };
     let (shown, mut set) = (Fields::of(shown)?, Fields::of(&plain)?);
@@ -181,9 +178,7 @@ impl Schema {
             } else {
                 continue;
             };
-            return Err(invalid(format!(
-                "the key `{key}` of the table {name} {fault}"
-            )));
+            return Err(wrong_key(name, key, fault));
         }
         Ok(())
     }

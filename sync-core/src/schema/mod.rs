@@ -237,6 +237,10 @@ fn as_key(json: &str) -> Option<String> {
         .then(|| key.into_owned())
 }
 
+fn wrong_key(table: &str, key: &str, fault: String) -> Error {
+    invalid(format!("the key `{key}` of the table {table} {fault}"))
+}
+
 fn invalid(message: String) -> Error {
     Error::new(ErrorKind::Invalid, message)
 }
